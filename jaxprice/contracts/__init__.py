@@ -1,0 +1,1 @@
+"""What is paid. Contracts hold data and payoffs, and know nothing of models or methods."""

@@ -1,0 +1,53 @@
+"""Options on an average of the spot."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxprice.contracts.base import call_or_put, check_choice
+from jaxprice.contracts.schedule import Scheduled, dates_field, past_fixings_field
+from jaxprice.market.units import TIME
+from jaxprice.numerics.domains import NON_NEGATIVE, POSITIVE
+from jaxprice.numerics.pytree import Numeric, Rule, number, static
+
+
+class Asian(Scheduled):
+    """A call pays the average less the strike, or with `strike=None` the final spot less the average.
+
+    A discrete average runs over `past_fixings`, today's spot if `include_spot`, and `dates`. With `dates=None` it
+    is continuous from `start` to expiry. A negative `start` is a window in progress, whose average so far, of the
+    same kind, is `past_average`.
+    """
+
+    strike: Numeric = number(NON_NEGATIVE, optional=True)
+    expiry: Numeric = number(TIME)
+    average: str = static(kw_only=True)
+    right: Numeric = call_or_put()
+    dates: Any = dates_field(default=None)
+    include_spot: bool = static(default=False, kw_only=True)
+    past_fixings: Numeric = past_fixings_field()
+    start: Numeric = number(default=0.0, kw_only=True)
+    past_average: Numeric = number(POSITIVE, default=None, kw_only=True, optional=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("average", self.average, ("geometric", "arithmetic"))
+        check_choice("include_spot", self.include_spot, (False, True))
+        fixed = self.include_spot + self.past_fixings.shape[-1]
+        if self.dates is None and fixed:
+            raise ValueError(
+                "include_spot and past_fixings need dates. For a continuous average in progress, give a negative "
+                "start and past_average; if every fixing is past, give dates=()"
+            )
+        if self.dates is not None and self.past_average is not None:
+            raise ValueError("past_average belongs to a continuous average. With dates, give past_fixings")
+        if self.dates is not None and not self._count + fixed:
+            raise ValueError("dates is empty and there are no past_fixings: an average needs at least one fixing")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        if self.dates is not None:
+            yield Rule(self.start == 0, "start", self.start, "0 when there are dates: give the fixing times instead")
+            return
+        yield Rule(self.start <= self.expiry, "start", self.start, "no later than expiry")
+        if self.past_average is None:
+            yield Rule(self.start >= 0, "start", self.start, "at least 0, unless past_average is given")

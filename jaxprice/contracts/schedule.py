@@ -1,0 +1,83 @@
+"""Contracts that watch the spot on a list of dates, or all the time."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprice.contracts.base import Contract
+from jaxprice.numerics.domains import NON_NEGATIVE, POSITIVE
+from jaxprice.numerics.pytree import Numeric, Rule, as_numeric, number
+
+# Dates built by arithmetic, such as a cumulative sum of 1 / 252, may pass the expiry by a few roundings.
+DATE_SLACK = 1e-9
+
+
+def as_dates(name: str, dates: Any) -> Any:
+    """Keep None and counts, and turn lists of times into arrays."""
+    if dates is None:
+        return None
+    if not isinstance(dates, jax.core.Tracer) and np.ndim(dates) == 0 and not isinstance(dates, bool | str):
+        if np.issubdtype(np.asarray(dates).dtype, np.integer) and dates >= 1:
+            return int(dates)
+    elif not isinstance(dates, bool | str):
+        times = as_numeric(name, dates)
+        if np.ndim(times):
+            return times
+    raise ValueError(f"{name} must be None, a whole count of at least 1 or a list of times, but got {dates!r:.80}")
+
+
+def as_list(name: str, value: Any) -> Numeric:
+    array = as_numeric(name, value)
+    return array if np.ndim(array) else np.reshape(array, 1)
+
+
+def dates_field(**options: Any) -> Any:
+    return number(NON_NEGATIVE, kw_only=True, axes=1, convert=as_dates, **options)
+
+
+def past_fixings_field() -> Any:
+    return number(POSITIVE, default=(), kw_only=True, axes=1, convert=as_list)
+
+
+class Scheduled(Contract):
+    """A contract with `dates`: None, a count of equal periods, or increasing times. A count is static."""
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = super()._flatten()
+        count = self.dates if type(self.dates) is int and not self.__dict__.get("_dates_are_leaf") else None
+        if count is not None:
+            children[self._dynamic.index("dates")] = None
+        return children, (count, *structure)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        value = super()._unflatten(structure[1:], children)
+        if structure[0] is not None:
+            value.__dict__["dates"] = structure[0]
+        elif type(value.dates) is int:  # The `in_axes` of a vmap, say: an integer that is no count.
+            value.__dict__["_dates_are_leaf"] = True
+        return value
+
+    @property
+    def _count(self) -> int:
+        """The number of dates of a discrete schedule."""
+        return self.dates if type(self.dates) is int else int(np.shape(self.dates)[-1])
+
+    def _rules(self) -> Iterator[Rule]:
+        dates = self.dates
+        if dates is None or type(dates) is int or not self._count:
+            return
+        yield Rule((dates[..., 1:] > dates[..., :-1]).all(-1), "dates", dates, "increasing")
+        slack = DATE_SLACK if dates.dtype == np.float64 else 1e-6
+        yield Rule(dates[..., -1] <= self.expiry * (1 + slack), "the last of dates", dates[..., -1], "at most expiry")
+
+    def _times(self, now: Numeric = 0.0) -> jax.Array:
+        """The dates of one contract as times. Today's date is `now`, wherever that has moved."""
+        if type(self.dates) is int:
+            times = self.expiry * (jnp.arange(1, self.dates + 1) / self.dates)
+        else:
+            times = jnp.where(self.dates >= self.expiry * (1 - DATE_SLACK), self.expiry, self.dates)
+        return jnp.where(times > 0, times, now)

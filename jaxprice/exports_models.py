@@ -1,0 +1,1 @@
+"""Public names of further models, baskets and simulation."""

@@ -1,0 +1,184 @@
+"""Greeks, as derivatives of the price along named directions."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.contracts.base import Contract
+from jaxprice.market.curves import Curve, Tabulated, shifted
+from jaxprice.market.market import Market, MovedMarket
+from jaxprice.methods.engine import Engine
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.sizes import Method
+from jaxprice.models.base import Model
+from jaxprice.numerics.pytree import Numeric, Value, batch_shape
+from jaxprice.numerics.tracing import compiled, nan_unless
+from jaxprice.pricing import prepare
+
+# Each Greek as the directions that the price is differentiated along.
+_DIRECTIONS: dict[str, tuple[str, ...]] = {
+    "price": (),
+    "delta": ("spot",),
+    "gamma": ("spot", "spot"),
+    "vega": ("vol",),
+    "theta": ("time",),
+    "rho": ("rate",),
+    "dividend_rho": ("dividend",),
+    "vanna": ("spot", "vol"),
+    "volga": ("vol", "vol"),
+    "model": ("model",),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Greeks:
+    """Plain derivatives of the price, per element, per unit and per year. Those not asked for are None.
+
+    `theta` is the passage of time. `rho` and `dividend_rho` shift the whole curve. `vega` is by `vol`, or by
+    `sqrt(v0)` under stochastic variance, and is None for a model with neither. `vanna` and `volga` are its derivatives
+    by the spot and by itself. `model` has the model's own class, and holds d price / d parameter.
+    """
+
+    price: Any = None
+    delta: Any = None
+    gamma: Any = None
+    vega: Any = None
+    theta: Any = None
+    rho: Any = None
+    dividend_rho: Any = None
+    vanna: Any = None
+    volga: Any = None
+    model: Any = None
+
+
+def greeks(
+    contract: Contract,
+    model: Model,
+    market: Market,
+    *,
+    tol: float | None = None,
+    method: Method | str | None = None,
+    which: str | Iterable[str] | None = None,
+) -> Greeks:
+    """The price and its derivatives, by automatic differentiation. `which` names the ones wanted; the default is all.
+
+    The price always comes too. A Greek has the price's shape, followed by the shape of what it is taken by.
+    """
+    names = tuple(_DIRECTIONS) if which is None else (which,) if isinstance(which, str) else tuple(which)
+    for name in names:
+        if name not in _DIRECTIONS:
+            raise ValueError(f"which must name Greeks among {', '.join(_DIRECTIONS)}, but got {name!r:.80}")
+    names = tuple(name for name in _DIRECTIONS if name in names)
+    job = prepare(contract, model, market, tol, method)
+    if 0 in job.shape:
+        return _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
+    plan, method, estimate = job.settle()
+    if estimate is not None:
+        job.warn_of_misses(estimate, method)
+    valid = None if estimate is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
+    options = {"engine": job.engine, "method": method, "names": names, "serial": job.engine.serial(plan)}
+    return _greeks(job.problem, plan, job.tol, valid, **options)
+
+
+@compiled
+def _greeks(
+    problem: Problem, plan: Any, tol: Numeric, valid: Any, *, engine: Engine, method: Any, names: Any
+) -> Greeks:
+    def price_at(moves: dict[str, Any]) -> tuple[Array, Array]:
+        estimate = engine.evaluate(_moved(problem, moves), plan, tol, method)
+        return estimate.price, estimate.converged
+
+    reverse = engine.prefers_reverse and math.prod(problem.shape) == 1
+    result, converged = _differentiate(price_at, problem, names, reverse=reverse)
+    if valid is not None:
+        good = converged & (valid > 0)
+        result = jax.tree.map(lambda x: nan_unless(good.reshape(good.shape + (1,) * (x.ndim - good.ndim)), x), result)
+    return (
+        result if result.model is None else Greeks(**{**vars(result), "model": _labelled(problem.model, result.model)})
+    )
+
+
+def _differentiate(price_at: Callable[..., Any], problem: Problem, names: Any, *, reverse: bool) -> tuple[Greeks, Any]:
+    """One pass for all first derivatives, and one around it for the directions that have second ones.
+
+    Each element depends on its own inputs alone, so one move of all spots together gives every element's delta.
+    """
+    zeros = _standstill(problem)
+    wanted = {name: _DIRECTIONS[name] for name in names if all(way in zeros for way in _DIRECTIONS[name])}
+    inner = {ways[0]: zeros[ways[0]] for ways in wanted.values() if ways}
+    outer = {ways[1]: zeros[ways[1]] for ways in wanted.values() if len(ways) == 2}
+    curved = {ways[0] for ways in wanted.values() if len(ways) == 2}
+
+    def slopes(extra: dict[str, Any]) -> tuple[Any, Any]:
+        def twice(moves: dict[str, Any]) -> tuple[Array, Any]:
+            total = {**extra, **{way: move + extra[way] if way in extra else move for way, move in moves.items()}}
+            price, converged = price_at(total)
+            return price, (price, converged)
+
+        first, rest = _jacobian(twice, inner, reverse) if inner else ({}, twice({})[1])
+        return {way: first[way] for way in sorted(curved)}, (first, *rest)
+
+    second: Any
+    second, (first, price, converged) = _jacobian(slopes, outer, False) if outer else slopes({})
+    found = {name: second[ways[0]][ways[1]] if ways[1:] else first[ways[0]] for name, ways in wanted.items() if ways}
+    return Greeks(price=price, **found), converged
+
+
+def _jacobian(function: Callable[..., Any], at: Any, reverse: bool) -> Any:
+    return (jax.jacrev if reverse else jax.jacfwd)(function, has_aux=True)(at)
+
+
+def _standstill(problem: Problem) -> dict[str, Any]:
+    """A move of zero along each direction that the problem has."""
+    assets = jnp.shape(problem.market.spot)[-1:] if problem.model._several_assets else ()
+    zeros = {"spot": jnp.zeros(assets), "dividend": jnp.zeros(assets), "time": jnp.zeros(()), "rate": jnp.zeros(())}
+    if problem.model._vol_shifted(jnp.zeros(problem.model._vol_shape)) is not None:
+        zeros["vol"] = jnp.zeros(problem.model._vol_shape)
+    return {**zeros, "model": _parameter_moves(problem.model)}
+
+
+def _parameter_moves(value: Any, axes: int = 0) -> Any:
+    """Zeros in the shape that each parameter has in one element. A function of time moves in parallel."""
+    if isinstance(value, Curve):
+        return jnp.zeros(() if isinstance(value, Tabulated) else jnp.shape(value.values))
+    if isinstance(value, Value):
+        return {name: _parameter_moves(getattr(value, name), value._axes(name)) for name in value._dynamic}
+    if isinstance(value, tuple):
+        return tuple(_parameter_moves(part, axes) for part in value)
+    return None if value is None else jnp.zeros(np.shape(value)[len(batch_shape(value, axes)) :])
+
+
+def _rebuilt(value: Any, parts: Any, leaf: Callable[[Any, Any], Any]) -> Any:
+    """`value` with `leaf(parameter, part)` for each parameter, where `parts` is nested as its moves are."""
+    if isinstance(value, Value) and not isinstance(value, Curve):
+        return value._with(**{name: _rebuilt(getattr(value, name), part, leaf) for name, part in parts.items()})
+    if isinstance(value, tuple):
+        return tuple(_rebuilt(*pair, leaf) for pair in zip(value, parts, strict=True))
+    return None if value is None else leaf(value, parts)
+
+
+def _labelled(model: Any, derivatives: Any) -> Any:
+    def leaf(parameter: Any, part: Array) -> Any:
+        has_knots = isinstance(parameter, Curve) and not isinstance(parameter, Tabulated)
+        return parameter._with(values=part) if has_knots else part
+
+    return _rebuilt(model, derivatives, leaf)
+
+
+def _moved(problem: Problem, moves: dict[str, Any]) -> Problem:
+    model, market = problem.model, problem.market
+    if "model" in moves:
+        model = _rebuilt(model, moves["model"], shifted)
+    if "vol" in moves:
+        model = model._vol_shifted(moves["vol"])
+    market = market._with(**{way: shifted(getattr(market, way), moves[way]) for way in market._dynamic if way in moves})
+    if "time" in moves:
+        market = MovedMarket._unflatten((), (market.spot, market.rate, market.dividend, moves["time"]))
+    return Problem(problem.contract, model, market)

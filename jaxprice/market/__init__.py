@@ -1,0 +1,1 @@
+"""Where things stand today: the spot, and curves of rates and dividends."""

@@ -1,0 +1,1 @@
+"""Numerical methods, written against the model bases."""

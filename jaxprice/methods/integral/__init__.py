@@ -1,0 +1,1 @@
+"""Options to exchange two log-linear legs, by one Fourier integral or by Black's formula."""

@@ -1,0 +1,134 @@
+"""The engines for an exchange of two legs: which elements take the grid, and which a contour."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.methods.engine import EXACT, Engine, Estimate, judge
+from jaxprice.methods.integral import contour, grid
+from jaxprice.methods.integral.legs import Exchange, exchange
+from jaxprice.methods.integral.payoffs import Payoff
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.sizes import Fourier
+from jaxprice.methods.tiles import Layout, Tiling, over_tiles, pick
+from jaxprice.numerics.ladder import rung
+from jaxprice.numerics.loops import map_where
+from jaxprice.numerics.pytree import Numeric
+from jaxprice.numerics.tracing import compiled
+
+_FREE = ("contract.strike", "contract.moneyness", "contract.right", "contract.past_", "market")
+_TRACED_NODES, _PLAIN_NODES, _MOST_NODES = 512, 2048, 1 << 16
+_CONTOUR_NODES, _MOST_CONTOUR_NODES = 320, 4096
+_CONTOUR_BATCH = 16
+# Up to this many elements, a traced call takes contours alone: it compiles half as much, and runs no slower.
+_FEW = 4
+_SERIAL_ELEMENTS = 4096
+
+
+class _Exact(Engine):
+    def tol(self, problem: Problem) -> float:
+        return EXACT
+
+    def serial(self, plan: Layout) -> bool:
+        return math.prod(plan.sizes) <= _SERIAL_ELEMENTS
+
+
+class BlackFormula(_Exact):
+    """Lognormal legs."""
+
+    name = "closed-form"
+    tiling = Tiling(_FREE, overhead=2, widest=1 << 12, chunk=1 << 20)
+
+    def terms(self, problem: Problem) -> Exchange:
+        return exchange(problem)
+
+    def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Any) -> Estimate:
+        def on_tile(tile: Problem) -> tuple[Array, Array]:
+            payoff = Payoff(tile, self.terms(tile))
+            value = payoff.black()
+            return payoff.unit * payoff.bounded(value), payoff.unit * payoff.rounding(value)
+
+        return judge(problem, tol, *over_tiles(lambda tiles: tiles.map(on_tile), problem, plan))
+
+
+class OneIntegral(_Exact):
+    """Legs under any model with a transform."""
+
+    name = "fourier"
+    tiling = Tiling(_FREE, overhead=64, widest=1 << 12, chunk=1 << 15)
+
+    def default(self, problem: Problem, wish: Fourier) -> Fourier:
+        few = math.prod(problem.shape) <= _FEW and wish.contour_nodes != 0
+        return _checked(wish._filled(nodes=0 if few else _TRACED_NODES, contour_nodes=_CONTOUR_NODES))
+
+    def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
+        if not method.nodes:
+            return _on_contours(problem, tol, None, nodes=method.contour_nodes)
+        estimate, wanted, _ = on_grid(problem, plan, tol, nodes=method.nodes, reversible=True)
+        if not method.contour_nodes:
+            return estimate
+        return _on_contours(problem, tol, (estimate.price, estimate.error, wanted), nodes=method.contour_nodes)
+
+    def solve(self, problem: Problem, plan: Layout, tol: float, wish: Fourier) -> tuple[Estimate, Fourier]:
+        if wish.nodes == 0:
+            return super().solve(problem, plan, tol, wish)
+        serial = self.serial(plan)
+        for nodes, contour_nodes in _rungs(wish):
+            estimate, wanted, summary = on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
+            blocks, open_elements = np.asarray(summary).tolist()
+            patched = contour_nodes if open_elements else 0
+            if patched:
+                estimate = _on_contours(problem, tol, (*estimate[:2], wanted), nodes=patched, serial=serial)
+            if not open_elements or np.asarray(estimate.converged).all():
+                break
+        return estimate, _used(wish, blocks, patched)
+
+
+@functools.cache
+def _rungs(wish: Fourier) -> tuple[tuple[Any, Any], ...]:
+    ladder = (_PLAIN_NODES, _CONTOUR_NODES), (_MOST_NODES, _MOST_CONTOUR_NODES)
+    methods = (_checked(wish._filled(nodes=nodes, contour_nodes=contour_nodes)) for nodes, contour_nodes in ladder)
+    return tuple(dict.fromkeys((method.nodes, method.contour_nodes) for method in methods))
+
+
+@functools.cache
+def _used(wish: Fourier, blocks: float, contour_nodes: int) -> Fourier:
+    return wish._filled(nodes=grid.BLOCK * rung(blocks), contour_nodes=contour_nodes)
+
+
+def _checked(method: Fourier) -> Fourier:
+    if isinstance(method.nodes, tuple) or not (method.nodes or method.contour_nodes):
+        raise ValueError(f"one integral needs one count of nodes, or else of contour_nodes, but got {method}")
+    return method
+
+
+@compiled
+def on_grid(problem: Problem, plan: Layout, tol: Numeric, *, nodes: Any, reversible: bool) -> tuple[Estimate, Any, Any]:
+    """The grid's estimate, the elements that want a contour, and two counts: of blocks used, and of those elements.
+
+    Unless `reversible`, only forward-mode derivatives work, and unused nodes cost nothing at all.
+    """
+    priced = over_tiles(lambda tiles: grid.price_tiles(tiles, tol, nodes, reversible=reversible), problem, plan)
+    estimate = judge(problem, tol, priced.price, priced.error)
+    wanted = priced.wing | ~estimate.converged
+    return estimate, wanted, jnp.stack([priced.blocks.max(), wanted.sum()])
+
+
+@compiled
+def _on_contours(problem: Problem, tol: Numeric, found: Any, *, nodes: Any) -> Estimate:
+    """Improve on the prices and errors `found`, where wanted. With None, price every element."""
+    shape = problem.shape
+
+    def at(indices: Array) -> tuple[Array, Array]:
+        return pick(problem, indices).map(lambda element: contour.price_element(element, nodes))
+
+    if found is None and math.prod(shape) <= _CONTOUR_BATCH:
+        return judge(problem, tol, *(x.reshape(shape) for x in at(jnp.arange(math.prod(shape)))))
+    old_price, old_error, wanted = found or (0.0, jnp.inf, jnp.ones(shape))
+    price, error = (x.reshape(shape) for x in map_where(at, wanted.ravel() > 0, _CONTOUR_BATCH))
+    better = (wanted > 0) & (error <= old_error)
+    return judge(problem, tol, jnp.where(better, price, old_price), jnp.where(better, error, old_error))

@@ -1,0 +1,37 @@
+"""The three values that a price is a function of, as one pytree."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprice.numerics.domains import REAL, Domain
+from jaxprice.numerics.pytree import Leaf, Numeric, Value, batch_shape, describe, number
+
+_PER_ASSET = ("market.spot", "market.dividend")
+
+
+class Problem(Value):
+    """A contract, a model and a market. Their numeric fields broadcast to the shape of the price."""
+
+    contract: Any = number()
+    model: Any = number()
+    market: Any = number()
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _describe(self, outer: Domain = REAL) -> Iterator[Leaf]:
+        for leaf in super()._describe(outer):
+            yield leaf._replace(axes=1) if self.model._several_assets and leaf.name in _PER_ASSET else leaf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        leaves, _, description = describe(self)
+        return np.broadcast_shapes(*(batch_shape(x, leaf.axes) for x, leaf in zip(leaves, description, strict=True)))
+
+    @property
+    def scale(self) -> Numeric:
+        """What `tol` is a fraction of: the spot, or for several assets the largest spot."""
+        return jnp.max(self.market.spot, axis=-1) if self.model._several_assets else self.market.spot

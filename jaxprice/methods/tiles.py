@@ -1,0 +1,191 @@
+"""Arranging a batch so that elements with the same model and dates share their expensive work.
+
+A *tile* is a row of elements that differ only in a method's free fields, such as the strike. Kernels are written for
+tiles, and tiles run in *chunks* that bound the memory.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from jaxprice.methods.problem import Problem
+from jaxprice.numerics.ladder import fine_rung, rung
+from jaxprice.numerics.pytree import batch_shape, describe
+
+_MOST_REMEMBERED = 64
+_LARGEST_REMEMBERED = 1 << 16
+
+
+class Tiling(NamedTuple):
+    """How a method likes its batch."""
+
+    free: tuple[str, ...]  # Prefixes of the leaves that may vary within a tile.
+    overhead: int  # The cost of a tile's shared work, in elements.
+    widest: int  # The most elements in a tile.
+    chunk: int  # The most work in a chunk, in elements. A chunk has at least one tile.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layout:
+    """Where each element goes. The index arrays are None where a reshape does the job."""
+
+    members: Any  # For each place in the tiles, the flat index of its element.
+    places: Any  # For each element, its flat place.
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    sizes: tuple[int, int, int] = field(metadata={"static": True})  # Chunks, tiles in a chunk, elements in a tile.
+    free: tuple[str, ...] = field(metadata={"static": True})
+
+
+_remembered: dict[Any, Layout] = {}
+
+
+def lay_out(problem: Problem, tiling: Tiling) -> Layout:
+    """Group a contract's concrete fields by value, and all other fields by position.
+
+    Equal values of a traced field may have different derivatives, and a model's values must not decide what compiles.
+    """
+    leaves, _, description = describe(problem)
+    shapes, shared = [], []
+    for value, leaf in zip(leaves, description, strict=True):
+        if type(value) is not float and (batch := batch_shape(value, leaf.axes)):
+            shapes.append(batch)
+            if not leaf.name.startswith(tiling.free):
+                by_value = leaf.name.startswith("contract") and not isinstance(value, Tracer)
+                shared.append((batch, np.asarray(value, float).tobytes() if by_value else None))
+    key = (tiling, tuple(shapes), tuple(shared))
+    if (layout := _remembered.get(key)) is None:
+        layout = _arrange(np.broadcast_shapes(*shapes), shared, tiling)
+        if sum(len(data or b"") for _, data in shared) + math.prod(layout.shape) <= 8 * _LARGEST_REMEMBERED:
+            if len(_remembered) >= _MOST_REMEMBERED:
+                _remembered.clear()
+            _remembered[key] = layout
+    return layout
+
+
+def _groups(shape: tuple[int, ...], shared: list[Any]) -> np.ndarray:
+    """A label per element, from 0 up in order of first appearance."""
+    labels = np.zeros(math.prod(shape), np.int64)
+    for batch, data in shared:
+        count = math.prod(batch)
+        own = np.arange(count)
+        if data is not None:
+            rows = np.frombuffer(data).reshape(count, -1)
+            own = np.unique(rows[:, 0] if rows.shape[1] == 1 else rows, axis=0, return_inverse=True)[1] if data else own
+        combined = labels * count + np.broadcast_to(own.reshape(batch), shape).ravel()
+        _, first, labels = np.unique(combined, return_index=True, return_inverse=True)
+        labels = np.argsort(np.argsort(first))[labels]
+    return labels
+
+
+def _arrange(shape: tuple[int, ...], shared: list[Any], tiling: Tiling) -> Layout:
+    labels = _groups(shape, shared)
+    counts = np.bincount(labels)
+    size, largest = len(labels), int(counts.max())
+
+    def most_tiles(width: int) -> int:
+        return max(tiling.chunk // (width + tiling.overhead), 1)
+
+    if largest <= tiling.widest and (labels == np.arange(size) // largest).all() and size % largest == 0:
+        together = min(len(counts), most_tiles(largest))
+        if len(counts) % together == 0:
+            return Layout(None, None, shape, (len(counts) // together, together, largest), tiling.free)
+
+    widths = {min(fine_rung(max(int(largest * 0.8**n), 1)), tiling.widest) for n in range(64)}
+    width = min(sorted(widths), key=lambda w: int((-(-counts // w)).sum()) * (w + tiling.overhead))
+    tiles_of = -(-counts // width)
+    tiles = int(tiles_of.sum())
+    together = fine_rung(tiles) if tiles <= most_tiles(width) else rung(most_tiles(width) / 1.5)
+    chunks = fine_rung(-(-tiles // together))
+
+    order = np.argsort(labels, kind="stable")
+    starts = np.cumsum(counts) - counts
+    places = np.empty(size, np.int32)
+    places[order] = np.arange(size) + np.repeat((np.cumsum(tiles_of) - tiles_of) * width - starts, counts)
+    # Spare places repeat an element of their group, so that they ask nothing more of a tile's grid.
+    members = np.zeros(chunks * together * width, np.int32)
+    members[: tiles * width] = np.repeat(order[starts], tiles_of * width)
+    members[places] = np.arange(size)
+    return Layout(members, places, shape, (chunks, together, width), tiling.free)
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """One chunk. In a tile's problem, shared fields have no batch axis, and free ones have at most one, of `width`."""
+
+    structure: Any
+    leaves: list[Any]
+    varies: list[bool]
+    count: int
+    width: int
+
+    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(problem, *rows)` for each tile, stacked. `arrays` have one row per tile."""
+
+        def on_tile(leaves: list[Any], *rows: Any) -> Any:
+            return function(self.structure.unflatten(leaves), *rows)
+
+        if self.count == 1:  # Without vmap, a kernel's conditionals stay conditionals.
+            own = [x[0] if varies else x for x, varies in zip(self.leaves, self.varies, strict=True)]
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], on_tile(own, *jax.tree.map(lambda x: x[0], arrays)))
+        axes = [0 if varies else None for varies in self.varies]
+        return jax.vmap(on_tile, (axes, *[0] * len(arrays)), axis_size=self.count)(self.leaves, *arrays)
+
+
+def _flat_leaves(problem: Problem, shape: tuple[int, ...]) -> tuple[Any, list[Any], list[bool], list[str]]:
+    """The leaves, with one batch axis where they vary and none where they do not."""
+    leaves, structure, description = describe(problem)
+    flat, varies = [], []
+    for value, leaf in zip(leaves, description, strict=True):
+        batch = batch_shape(value, leaf.axes)
+        own = jnp.shape(value)[len(batch) :]
+        varies.append(math.prod(batch) > 1)
+        target = (math.prod(shape), *own) if varies[-1] else own
+        flat.append(jnp.reshape(jnp.broadcast_to(value, shape + own) if varies[-1] else value, target))
+    return structure, flat, varies, [leaf.name for leaf in description]
+
+
+def pick(problem: Problem, indices: Array) -> Tiles:
+    """The elements at these flat indices, each as a tile with no batch axis at all."""
+    structure, leaves, varies, _ = _flat_leaves(problem, problem.shape)
+    leaves = [x[indices] if vary else x for x, vary in zip(leaves, varies, strict=True)]
+    return Tiles(structure, leaves, varies, len(indices), 1)
+
+
+def over_tiles(kernel: Callable[[Tiles], Any], problem: Problem, layout: Layout) -> Any:
+    """Run `kernel` on each chunk. Its results, with axes (tile, element, ...), come back in the price's shape."""
+    structure, leaves, varies, names = _flat_leaves(problem, layout.shape)
+    chunks, count, width = layout.sizes
+
+    def tiled(value: Array, name: str) -> Array:
+        is_free = name.startswith(layout.free)
+        if layout.members is None:
+            value = value.reshape(*layout.sizes, *value.shape[1:])
+            return value if is_free else value[:, :, 0]
+        members = layout.members.reshape(layout.sizes)
+        return value.at[members if is_free else members[:, :, 0]].get(mode="promise_in_bounds")
+
+    def on_chunk(parts: list[Any]) -> Any:
+        own = [x if part is None else part for x, part in zip(leaves, parts, strict=True)]
+        results = kernel(Tiles(structure, own, varies, count, width))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, width, *x.shape[2:])), results)
+
+    def untiled(value: Array) -> Array:
+        value = value.reshape(chunks * count * width, *value.shape[3:])
+        if layout.places is not None:
+            value = value.at[layout.places].get(mode="promise_in_bounds")
+        return value.reshape(layout.shape + value.shape[1:])
+
+    parts = [tiled(x, name) if vary else None for x, vary, name in zip(leaves, varies, names, strict=True)]
+    if chunks == 1:
+        results = jax.tree.map(lambda x: x[None], on_chunk(jax.tree.map(lambda x: x[0], parts)))
+    else:
+        results = jax.lax.map(jax.checkpoint(on_chunk, prevent_cse=False), parts)
+    return jax.tree.map(untiled, results)

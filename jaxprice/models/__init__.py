@@ -1,0 +1,1 @@
+"""How prices move. One file per model, over the bases in `base`."""

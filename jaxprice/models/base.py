@@ -1,0 +1,115 @@
+"""What a model has to supply."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.numerics.domains import Domain
+from jaxprice.numerics.elementary import real_to_complex
+from jaxprice.numerics.pytree import Numeric, Value, number
+from jaxprice.numerics.tracing import as_float, epsilon
+
+
+def parameter(
+    lower: float = -math.inf, upper: float = math.inf, *, start: float | None = None, default: Any = dataclasses.MISSING
+) -> Any:
+    """Declare a model's parameter: its range, ends included, and a typical value for calibration to `start` from."""
+    return number(Domain(lower, upper), default=default, start=start)
+
+
+class Model(Value):
+    """Base of all models."""
+
+    # Under a model of several assets, the last axis of the market's spot and dividend is the asset.
+    _several_assets: ClassVar[bool] = False
+
+    @property
+    def _lognormal(self) -> bool:
+        """Whether log-prices are jointly normal, so that closed forms apply. Depends on the structure alone."""
+        return False
+
+    @property
+    def _vol_shape(self) -> tuple[int, ...]:
+        """The shape of what vega is taken by."""
+        return ()
+
+    def _vol_shifted(self, amount: Numeric) -> Self | None:
+        """The model with its volatility moved, which defines vega, or None if it has no volatility."""
+        return None
+
+
+class AffineModel(Model):
+    """A model whose transform is exponential-affine in one variance state.
+
+    A subclass declares its parameters as annotated fields, one of them `v0`, and supplies `step`. Methods see one
+    set of parameters at a time, so fields are scalars there.
+    """
+
+    def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        """`A` and `B` in `E[exp(z dX + w V_end) | V_start] = exp(A + B V_start)`, for complex `z` and `w`.
+
+        `dX` is the change in the log of spot over forward from `start` to `end`, so `A = B = 0` at `z = 1, w = 0`.
+        `z` and `w` broadcast.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define step(z, w, start, end)")
+
+    def explodes(self, z: Array, w: Array, start: Array, end: Array) -> Array:
+        """Where that expectation is infinite, for real `z` and `w`. Formulas often stay finite there."""
+        return jnp.zeros(jnp.broadcast_shapes(z.shape, w.shape), bool)
+
+    def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
+        """The most that the real part of `A` regains further up the line through `z`. Jumps of one size cause it."""
+        return 0.0
+
+    @property
+    def _state(self) -> Numeric:
+        return self.v0  # type: ignore[attr-defined]
+
+    def _vol_shifted(self, amount: Numeric) -> Self | None:
+        return self._with(v0=self._state + amount * (2 * jnp.sqrt(self._state) + amount))
+
+
+# Real points at which a user's exponent is searched for its first singularity.
+_STRIP_PROBES = np.geomspace(1e-3, 1e5, 1024)
+
+
+class LevyModel(AffineModel):
+    """A model with independent increments. A subclass declares its parameters and supplies `exponent`."""
+
+    def exponent(self, z: Array) -> Array:
+        """`log E[exp(z X_1)]` for complex `z`, with any drift: the martingale drift is added for you."""
+        raise NotImplementedError(f"{type(self).__name__} must define exponent(z)")
+
+    def strip(self) -> tuple[Numeric, Numeric]:
+        """The real `z` between which `exponent` is finite. Searched for, unless a subclass knows better."""
+
+        def reach(origin: float, direction: float) -> Array:
+            z = as_float(origin + direction * _STRIP_PROBES)
+            value = self.exponent(real_to_complex(z))
+            slope = jnp.diff(value.real) / jnp.diff(as_float(_STRIP_PROBES))
+            noise = 1e3 * epsilon() * (1 + jnp.abs(value.real[2:])) / np.diff(_STRIP_PROBES)[1:]
+            # A cumulant is real and convex. Past a pole or a branch point, its formula is not both.
+            sound = (jnp.diff(slope) >= -noise) & (jnp.abs(value.imag[2:]) <= noise) & jnp.isfinite(value.real[2:])
+            return jnp.where(sound.all(), direction * jnp.inf, z[jnp.argmin(sound)])
+
+        return jax.lax.stop_gradient((reach(0.0, -1.0), reach(1.0, 1.0)))
+
+    def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        drift = self.exponent(jnp.ones((), z.dtype)).real
+        return (end - start) * (self.exponent(z) - z * drift), jnp.zeros_like(w)
+
+    def explodes(self, z: Array, w: Array, start: Array, end: Array) -> Array:
+        lower, upper = self.strip()
+        return ((z <= lower) | (z >= upper)) & (end > start)
+
+    @property
+    def _state(self) -> Numeric:
+        return 0.0
+
+    def _vol_shifted(self, amount: Numeric) -> Self | None:
+        return self._with(vol=self.__dict__["vol"] + amount) if "vol" in self._dynamic else None

@@ -1,0 +1,33 @@
+"""Lognormal prices."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.market.curves import as_curve, integral, shifted
+from jaxprice.market.units import VOLATILITY
+from jaxprice.models.base import LevyModel
+from jaxprice.numerics.pytree import Numeric, number
+
+
+class BlackScholes(LevyModel):
+    """`dS / S = (r - q) dt + vol dW`, where `vol` is a number, a curve or a JAX function of time."""
+
+    vol: Any = number(VOLATILITY, convert=as_curve, start=0.2)
+
+    def exponent(self, z: Array) -> Array:
+        return self.vol**2 * z * z / 2
+
+    def strip(self) -> tuple[Numeric, Numeric]:
+        return -jnp.inf, jnp.inf
+
+    def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        return integral(self.vol, start, end, power=2) / 2 * (z * (z - 1)), jnp.zeros_like(w)
+
+    @property
+    def _lognormal(self) -> bool:
+        return True
+
+    def _vol_shifted(self, amount: Numeric) -> Self:
+        return self._with(vol=shifted(self.vol, amount))

@@ -1,0 +1,1 @@
+"""Pytrees, special functions, quadrature and loops. Nothing here knows about finance."""

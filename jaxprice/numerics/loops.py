@@ -1,0 +1,41 @@
+"""Loops that stop early and can still be differentiated."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def repeat_while(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, most: int, reversible: bool) -> T:
+    """Apply `body` while `more` holds, which it must do at least once and at most `most` times.
+
+    A `while` loop has no reverse-mode derivative. The `reversible` form always takes `most` turns and skips the work
+    of the idle ones, and recomputes each turn on the way back, so that idle turns store nothing.
+    """
+    if most == 1:
+        return body(state)
+    if reversible:
+        turn = jax.checkpoint(lambda s, _: (lax.cond(more(s), body, lambda same: same, s), None), prevent_cse=False)
+        return lax.scan(turn, state, length=most)[0]
+    return lax.while_loop(more, body, state)
+
+
+def map_where(function: Callable[[Array], Any], wanted: Array, batch: int) -> Any:
+    """`function` of the indices at which the flat array `wanted` holds, `batch` at a time. Other results are junk.
+
+    Shapes are static, so the wanted indices go first, and the batches that hold none of them are skipped.
+    """
+    size = wanted.size
+    batch = min(batch, size)
+    batches = -(-size // batch)
+    rank = jnp.where(wanted, jnp.cumsum(wanted) - 1, 0)
+    indices = jnp.nonzero(wanted, size=batches * batch, fill_value=jnp.argmax(wanted))[0].reshape(batches, batch)
+    function = jax.jit(function)  # Traced once, for its shapes and for its work.
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, indices[0]))
+    turn = jax.checkpoint(lambda x: lax.cond(x[0], function, lambda _: blank, x[1]), prevent_cse=False)
+    results = lax.map(turn, (jnp.arange(batches) * batch < wanted.sum(), indices))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[rank], results)

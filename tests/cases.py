@@ -1,0 +1,8 @@
+"""Models that many tests share."""
+
+import jaxprice as jp
+
+FAST_REVERTING = jp.Heston(0.15, 6.0, 0.1444, 0.5, -0.7)  # The first paper's.
+FELLER_FAILS = jp.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711)  # Fang and Oosterlee (2008).
+DAX_FIT = jp.Heston(0.195662, 15.6627, 0.074591, 3.36192, -0.511492)
+MARKET = jp.Market(100.0, 0.03)
