@@ -1,16 +1,18 @@
 """Heston's stochastic variance."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.market.units import CORRELATION, VARIANCE
 from jaxprice.models.base import AffineModel
+from jaxprice.models.pieces import as_pieces, fold_pieces
 from jaxprice.numerics.domains import NON_NEGATIVE
-from jaxprice.numerics.elementary import angle, cexp, clog, csqrt, norm, polynomial, reciprocal, scale
+from jaxprice.numerics.elementary import angle, cexp, clog, csqrt, norm, polynomial, real_to_complex, reciprocal, scale
 from jaxprice.numerics.pytree import Numeric, number
-from jaxprice.numerics.tracing import epsilon
+from jaxprice.numerics.tracing import as_float, epsilon
 
 # Series of (1 - (1 - exp(-x)) / x) / x and (1 - log(1 + y) / y) / y, exact to rounding within their radii.
 _EXP_SERIES = tuple((-1) ** n / math.factorial(n + 2) for n in range(7))
@@ -21,23 +23,30 @@ _EXP_RADIUS, _LOG_RADIUS = 0.04, 0.01
 class Heston(AffineModel):
     """`dS / S = (r - q) dt + sqrt(V) dW` and `dV = kappa (theta - V) dt + sigma sqrt(V) dZ`, with `dW dZ = rho dt`.
 
-    `v0` is today's variance. The Feller condition is not required.
+    `v0` is today's variance. The other four may each be a `PiecewiseConstant`. The Feller condition is not required.
     """
 
     v0: Numeric = number(VARIANCE, start=0.04)
-    kappa: Numeric = number(NON_NEGATIVE, start=1.5)
-    theta: Numeric = number(VARIANCE, start=0.04)
-    sigma: Numeric = number(NON_NEGATIVE, start=0.6)
-    rho: Numeric = number(CORRELATION, start=-0.5)
+    kappa: Numeric = number(NON_NEGATIVE, start=1.5, convert=as_pieces)
+    theta: Numeric = number(VARIANCE, start=0.04, convert=as_pieces)
+    sigma: Numeric = number(NON_NEGATIVE, start=0.6, convert=as_pieces)
+    rho: Numeric = number(CORRELATION, start=-0.5, convert=as_pieces)
 
     def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        b, quadratic, discriminant = self._riccati(z)
-        area, slope = solve_riccati(b, quadratic, discriminant, self.sigma, w, end - start)
-        return scale(area, self.kappa * self.theta), slope
+        def turn(model: Heston, state: Any, tau: Array) -> Any:
+            area, slope = solve_riccati(*model._riccati(z), model.sigma, state[1], tau)
+            return state[0] + scale(area, model.kappa * model.theta), slope
+
+        return fold_pieces(self, turn, (0.0, w), start, end)
 
     def explodes(self, z: Array, w: Array, start: Array, end: Array) -> Array:
-        b, _, discriminant = self._riccati(z)
-        return riccati_explodes(b, discriminant, self.sigma, w, end - start)
+        def turn(model: Heston, state: Any, tau: Array) -> Any:
+            b, _, discriminant = model._riccati(z)
+            terms = model._riccati(real_to_complex(as_float(z)))
+            slope = solve_riccati(*terms, model.sigma, real_to_complex(as_float(state[1])), tau)[1].real
+            return state[0] | riccati_explodes(b, discriminant, model.sigma, state[1], tau), slope
+
+        return fold_pieces(self, turn, (False, w), start, end)[0]
 
     def _riccati(self, z: Array) -> tuple[Array, Array, Array]:
         tilt = self.rho * self.sigma

@@ -1,0 +1,30 @@
+"""Bates's model: stochastic variance with jumps in the spot."""
+
+from jax import Array
+
+from jaxprice.market.units import VOLATILITY
+from jaxprice.models.heston import Heston
+from jaxprice.models.normal_jumps import NormalJumps
+from jaxprice.numerics.domains import NON_NEGATIVE
+from jaxprice.numerics.elementary import scale
+from jaxprice.numerics.pytree import Numeric, number
+
+
+class Bates(Heston):
+    """`Heston` with the jumps of `Merton`, which are independent of the variance."""
+
+    intensity: Numeric = number(NON_NEGATIVE, start=0.3)
+    jump_mean: Numeric = number(start=-0.1)
+    jump_vol: Numeric = number(VOLATILITY, start=0.1)
+
+    @property
+    def _jumps(self) -> NormalJumps:
+        return NormalJumps(self.intensity, self.jump_mean, self.jump_vol)
+
+    def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        level, slope = super().step(z, w, start, end)
+        jumps = self._jumps
+        return level + scale(jumps.exponent(z) - scale(z, jumps.compensator), end - start), slope
+
+    def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
+        return (end - start) * self._jumps.ripple(z)

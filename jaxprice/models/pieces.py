@@ -1,0 +1,67 @@
+"""Parameters that are constant between knots, and a walk through the pieces that a period spans."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.market.curves import PiecewiseConstant
+from jaxprice.numerics.pytree import as_numeric
+
+T = TypeVar("T")
+
+
+def as_pieces(name: str, value: Any) -> Any:
+    """Convert a field that takes a number or a `PiecewiseConstant`."""
+    if isinstance(value, PiecewiseConstant):
+        return value
+    if callable(value):
+        raise ValueError(
+            f"{name} must be a number or a PiecewiseConstant, but got a {type(value).__name__}: the transform is exact "
+            "only between knots, so give the curve as steps"
+        )
+    return as_numeric(name, value)
+
+
+def _curves(model: Any) -> dict[str, PiecewiseConstant]:
+    return {name: x for name in model._dynamic if isinstance(x := getattr(model, name), PiecewiseConstant)}
+
+
+def knots(model: Any) -> Any:
+    """The times after 0 at which a parameter may change, unsorted and with repeats."""
+    times = [jnp.asarray(curve.times)[1:] for curve in _curves(model).values()]
+    return jnp.concatenate(times) if times else np.zeros(0)
+
+
+def frozen_at(model: Any, time: Array) -> Any:
+    """The model with the parameters that hold from `time` on."""
+    return model._with(**{name: curve(time) for name, curve in _curves(model).items()})
+
+
+def fold_pieces(model: Any, turn: Callable[[Any, T, Array], T], state: T, start: Array, end: Array) -> T:
+    """Apply `turn(model with constant parameters, state, duration)` from `end` back to `start`."""
+    inner = knots(model)
+    if not len(inner):
+        return turn(frozen_at(model, jnp.zeros(())) if _curves(model) else model, state, end - start)
+    inner = lax.stop_gradient(jnp.sort(inner))
+
+    def piece(state: T, edges: tuple[Array, Array]) -> tuple[T, None]:
+        lower, upper = edges
+        spanned = jnp.asarray((start < upper) & (end > lower))
+        # At a tie the period's own end must win, since theta is a derivative by it.
+        duration = jnp.where(spanned, jnp.where(end <= upper, end, upper) - jnp.where(start >= lower, start, lower), 0)
+
+        def work(state: T) -> T:
+            constant = frozen_at(model, jnp.maximum(lower, 0.0))
+            return lax.cond(spanned.any(), lambda s: turn(constant, s, duration), lambda s: s, state)
+
+        # Curves that share knots leave empty pieces. This test stays a branch under a vmap over periods.
+        return lax.cond(upper > lower, work, lambda s: s, state), None
+
+    shapes = jax.eval_shape(lambda s: turn(frozen_at(model, inner[0]), s, end - start), state)
+    state = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape).astype(like.dtype), state, shapes)
+    edges = jnp.append(-jnp.inf, inner), jnp.append(inner, jnp.inf)
+    return lax.scan(jax.checkpoint(piece, prevent_cse=False), state, edges, reverse=True)[0]
