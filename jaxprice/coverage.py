@@ -3,13 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxprice.contracts.asian import Asian
+from jaxprice.contracts.barrier import Barrier, DoubleBarrier
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.coverage_more import MORE_ROWS
+from jaxprice.methods.asian.geometric import ContinuousGeometric
+from jaxprice.methods.asian.sampled import Romberg
+from jaxprice.methods.asian.vorst import Vorst
+from jaxprice.methods.barrier.assembly import Knocked
+from jaxprice.methods.barrier.lognormal import Images
 from jaxprice.methods.engine import Engine
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion.barrier import DiscreteBarrier
+from jaxprice.methods.recursion.periods import has_curves
 from jaxprice.methods.sizes import Fourier, Method, Recursion, Simulation
 from jaxprice.models.base import AffineModel
+from jaxprice.models.black_scholes import BlackScholes
 
 _OPEN: dict[str, Any] = {
     "closed-form": "closed-form",
@@ -24,30 +34,48 @@ class Row(NamedTuple):
     engine: Engine
     contract: Callable[[Any], bool]
     model: Callable[[Any], bool]
+    flat: bool = False  # Whether it needs numbers in the place of curves.
+
+    def fits(self, problem: Problem) -> bool:
+        return self.contract(problem.contract) and self.model(problem.model) and not (self.flat and has_curves(problem))
+
+
+def _barrier(contract: Any, *, continuous: bool, of: Any = Barrier | DoubleBarrier) -> bool:
+    return isinstance(contract, of) and (contract.dates is None) == continuous
+
+
+def _asian(contract: Any, average: str, *, continuous: bool | None = None) -> bool:
+    return isinstance(contract, Asian) and contract.average == average and continuous in (None, contract.dates is None)
 
 
 def _exchange(contract: Any) -> bool:
-    return isinstance(contract, European | Digital | ForwardStart)
+    return isinstance(contract, European | Digital | ForwardStart) or _asian(contract, "geometric", continuous=False)
 
 
 def _affine(model: Any) -> bool:
     return isinstance(model, AffineModel) and not model._several_assets
 
 
-def _lognormal(model: Any) -> bool:
-    return _affine(model) and model._lognormal
+def _black_scholes(model: Any) -> bool:
+    return type(model) is BlackScholes
 
 
 # The first row that fits is the default. Conditions look at the structure of a value, never at its numbers.
 TABLE = (
-    Row(BlackFormula(), _exchange, _lognormal),
+    Row(BlackFormula(), _exchange, _black_scholes),
     Row(OneIntegral(), _exchange, _affine),
+    Row(ContinuousGeometric(), lambda c: _asian(c, "geometric", continuous=True), _black_scholes),
+    Row(Romberg(OneIntegral(), steps=64), lambda c: _asian(c, "geometric", continuous=True), _affine),
+    Row(Vorst(), lambda c: _asian(c, "arithmetic") and c.strike is not None, _black_scholes),
+    Row(Knocked(Images(double=False)), lambda c: _barrier(c, continuous=True, of=Barrier), _black_scholes, flat=True),
+    Row(Knocked(Images(double=True)), lambda c: _barrier(c, continuous=True), _black_scholes, flat=True),
+    Row(Knocked(DiscreteBarrier()), lambda c: _barrier(c, continuous=False), _affine),
     *(Row(*row) for row in MORE_ROWS),
 )
 
 
 def engines_for(problem: Problem) -> list[Engine]:
-    return [row.engine for row in TABLE if row.contract(problem.contract) and row.model(problem.model)]
+    return [row.engine for row in TABLE if row.fits(problem)]
 
 
 def choose(problem: Problem, method: Any) -> tuple[Engine, Any]:
@@ -58,10 +86,10 @@ def choose(problem: Problem, method: Any) -> tuple[Engine, Any]:
             f"method must be one of {', '.join(map(repr, _OPEN))}, or a method object such as Fourier(), "
             f"but got {method!r:.80}"
         )
-    for engine, contract_fits, model_fits in TABLE:
-        wanted = engine.name == name if name else engine.name != "vorst"
-        if wanted and contract_fits(problem.contract) and model_fits(problem.model):
-            return engine, method if isinstance(method, Method) else _OPEN[engine.name]
+    for row in TABLE:
+        wanted = row.engine.name == name if name else row.engine.name != "vorst"
+        if wanted and row.fits(problem):
+            return row.engine, method if isinstance(method, Method) else _OPEN[row.engine.name]
     raise ValueError(_refusal(problem, name))
 
 

@@ -1,13 +1,24 @@
 """Options on an average of the spot."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from jaxprice.contracts.base import call_or_put, check_choice
 from jaxprice.contracts.schedule import Scheduled, dates_field, past_fixings_field
 from jaxprice.market.units import TIME
 from jaxprice.numerics.domains import NON_NEGATIVE, POSITIVE
 from jaxprice.numerics.pytree import Numeric, Rule, number, static
+
+
+class Window(NamedTuple):
+    """Where the future part of a continuous average begins, and the share of each part in the whole."""
+
+    begin: Numeric
+    past: Numeric
+    today: Numeric  # 0, but it grows as time passes, at today's spot.
+    ahead: Numeric
 
 
 class Asian(Scheduled):
@@ -40,8 +51,20 @@ class Asian(Scheduled):
             )
         if self.dates is not None and self.past_average is not None:
             raise ValueError("past_average belongs to a continuous average. With dates, give past_fixings")
-        if self.dates is not None and not self._count + fixed:
+        if self.dates is not None and not self._fixings:
             raise ValueError("dates is empty and there are no past_fixings: an average needs at least one fixing")
+
+    def _window(self, now: Numeric) -> "Window":
+        """The parts of a continuous average. A window of no length is the spot at expiry."""
+        length = self.expiry - self.start
+        opened = (self.start <= 0) & (length > 0)
+        length = jnp.where(opened, length, 1.0)
+        return Window(
+            begin=jnp.where(self.start > 0, self.start, now),
+            past=jnp.where(opened, -self.start / length, 0.0),
+            today=jnp.where(opened, now / length, 0.0),
+            ahead=jnp.where(opened, (self.expiry - now) / length, 1.0),
+        )
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

@@ -108,5 +108,5 @@ class AsianBarrier(Knock):
         check_choice("include_spot", self.include_spot, (False, True))
         if self.dates is None:
             raise ValueError("dates of an AsianBarrier must be a count or a list of times, but got None")
-        if not self._count + self.include_spot + self.past_fixings.shape[-1]:
+        if not self._fixings:
             raise ValueError("dates is empty and there are no past_fixings: an average needs at least one fixing")

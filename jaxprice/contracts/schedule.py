@@ -66,6 +66,11 @@ class Scheduled(Contract):
         """The number of dates of a discrete schedule."""
         return self.dates if type(self.dates) is int else int(np.shape(self.dates)[-1])
 
+    @property
+    def _fixings(self) -> int:
+        """The number of terms in a discrete average, past ones included."""
+        return int(self._count + self.include_spot + np.shape(self.past_fixings)[-1])
+
     def _rules(self) -> Iterator[Rule]:
         dates = self.dates
         if dates is None or type(dates) is int or not self._count:

@@ -167,6 +167,18 @@ def integral(curve: Any, start: Numeric, end: Numeric, power: int = 1) -> Array:
     return curve._antiderivative(as_float(end), power) - curve._antiderivative(as_float(start), power)
 
 
+def ramp_integral(curve: Any, start: Numeric, end: Numeric, degree: int, power: int = 1) -> Array:
+    """The same integral, weighted by a ramp from 1 at `start` to 0 at `end` raised to `degree`. Both are scalars."""
+    if not isinstance(curve, Curve):
+        return curve**power * (end - start) / (degree + 1)
+    edges = jnp.concatenate([jnp.stack([start]), jnp.clip(curve.times, start, end), jnp.stack([end])])
+    widths = jnp.diff(edges)[:, None]
+    points = edges[:-1, None] + widths * (panels.NODES + 1) / 2
+    values = curve._on_piece(jnp.maximum(jnp.arange(len(widths)) - 1, 0)[:, None], points)
+    ramp = (end - points) / jnp.where(end > start, end - start, 1.0)
+    return (values**power * ramp**degree * widths * panels.WEIGHTS).sum() / 2
+
+
 def shifted(curve: Any, amount: Numeric) -> Any:
     """A number or a curve, moved in parallel."""
     return curve._shifted(amount) if isinstance(curve, Curve) else curve + amount

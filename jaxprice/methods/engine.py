@@ -38,10 +38,10 @@ class Engine:
     `plan` and the choice of sizes run on the host. `evaluate` is pure, and is the only place that a price is made.
     """
 
-    name: ClassVar[str]
+    name: str
     tiling: ClassVar[Tiling]
     # Whether the Greeks of a single contract are cheaper in reverse mode.
-    prefers_reverse: ClassVar[bool] = False
+    prefers_reverse: bool = False
 
     def tol(self, problem: Problem) -> float:
         """The default tolerance."""

@@ -27,6 +27,13 @@ class Method:
         """A copy in which these sizes replace the ones left open."""
         return dataclasses.replace(self, **{name: size for name, size in sizes.items() if getattr(self, name) is None})
 
+    def _covering(self, other: Self) -> Self:
+        """A copy in which each size is the larger of the two."""
+        pairs = ((name, size, getattr(other, name)) for name, size in self.__dict__.items() if size is not None)
+        return dataclasses.replace(
+            self, **{n: tuple(map(max, a, b)) if type(a) is tuple else max(a, b) for n, a, b in pairs}
+        )
+
     def __repr__(self) -> str:
         sizes = (f"{name}={value}" for name, value in self.__dict__.items() if value is not None)
         return f"{type(self).__name__}({', '.join(sizes)})"
@@ -54,15 +61,17 @@ class Fourier(Method):
 class Recursion(Method):
     """A recursion through the dates.
 
-    `frequencies` resolve the log-spot, `terms` the variance, and `levels` the running average of an Asian barrier.
-    `steps` is the largest number of dates from which continuous monitoring or exercise is extrapolated.
+    `modes` resolve the log-spot, `terms` the variance, and `levels` the running average of an Asian barrier.
+    `frequencies` is the number of evenly spaced Fourier nodes, which sets how far the spot can move in one period.
+    `steps` is the number of periods that stand in for continuous monitoring, averaging or exercise.
     """
 
     name: ClassVar[str] = "recursion"
 
-    frequencies: int | None = None
+    modes: int | None = None
     terms: int | None = None
     levels: int | None = None
+    frequencies: int | None = None
     steps: int | None = None
 
 

@@ -117,3 +117,8 @@ def _with_value_jvp(primals: Any, tangents: Any) -> Any:
 def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
     """`x` where valid, and elsewhere NaN with NaN derivatives. A plain `where` would give derivatives of 0."""
     return x * jnp.where(valid, 1.0, jnp.nan).astype(x.dtype)
+
+
+def not_negative(x: jax.Array) -> jax.Array:
+    """`x` with a negative rounding error removed, and its derivatives left alone."""
+    return with_value(x, jnp.maximum(x, 0.0))

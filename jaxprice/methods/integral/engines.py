@@ -65,6 +65,9 @@ class OneIntegral(_Exact):
         few = math.prod(problem.shape) <= _FEW and wish.contour_nodes != 0
         return _checked(wish._filled(nodes=0 if few else _TRACED_NODES, contour_nodes=_CONTOUR_NODES))
 
+    def refine(self, problem: Problem, tol: float, wish: Fourier, method: Fourier, estimate: Estimate) -> Fourier:
+        return wish._filled(nodes=_PLAIN_NODES * 4, contour_nodes=_MOST_CONTOUR_NODES, steps=method.steps)
+
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
         if not method.nodes:
             return _on_contours(problem, tol, None, nodes=method.contour_nodes)

@@ -1,0 +1,38 @@
+"""The terms of an arithmetic average."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.market.curves import Curve
+from jaxprice.numerics import panels
+
+_PANELS = 16
+
+
+def known_part(contract: Any, market: Any) -> tuple[Array, Array]:
+    """What the fixings up to today add to the average, and the share of the average that is still open."""
+    if contract.dates is None:
+        window = contract._window(market._now)
+        past = 0.0 if contract.past_average is None else window.past * contract.past_average
+        return past + window.today * market.spot, window.ahead
+    total = jnp.sum(contract.past_fixings, axis=-1) + contract.include_spot * market.spot
+    return total / contract._fixings, jnp.asarray(contract._count / contract._fixings)
+
+
+def mean_average(contract: Any, market: Any) -> Array:
+    """The mean of the arithmetic average."""
+    known, share = known_part(contract, market)
+    if contract.dates is not None:
+        return known + market.forward(contract._times(market._now)[:, None]).sum(0) / contract._fixings
+    begin = contract._window(market._now).begin
+    length = contract.expiry - begin
+    # The forward has a kink at each knot of a curve, so panels end there.
+    knots = [jnp.asarray(curve.times) for curve in (market.rate, market.dividend) if isinstance(curve, Curve)]
+    inside = [jnp.clip((times - begin) / jnp.where(length > 0, length, 1.0), 0.0, 1.0) for times in knots]
+    edges = jnp.sort(jnp.concatenate([jnp.asarray(np.linspace(0, 1, _PANELS + 1)), *inside]))
+    points = panels.sample(lambda x: x, edges).reshape(-1, 1)
+    weights = (jnp.diff(edges)[:, None] * panels.WEIGHTS / 2).reshape(-1, 1)
+    return known + share * (weights * market.forward(begin + length * points)).sum(0)

@@ -1,0 +1,74 @@
+"""A continuous average as the limit of trapezoid rules, by Romberg's extrapolation of their prices."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.contracts.asian import Asian
+from jaxprice.methods.engine import Engine, Estimate, judge
+from jaxprice.methods.problem import Problem
+from jaxprice.numerics.extrapolation import limit_weights
+from jaxprice.numerics.pytree import Numeric, number, static
+from jaxprice.numerics.tracing import not_negative
+
+_SHARES = np.array([1 / 8, 1 / 4, 1 / 2, 1.0])
+_BEST = limit_weights(_SHARES, (2, 4, 6))
+_NEXT_BEST = np.append(0.0, limit_weights(_SHARES[1:], (2, 4)))
+_MOST_STEPS = 2048
+
+
+class Sampled(Asian):
+    """A continuous Asian whose window is cut into `share * steps` periods. The rest of the `steps` have no length."""
+
+    share: Numeric = number(default=1.0, kw_only=True)
+    steps: int = static(default=8, kw_only=True)
+
+    def _progress(self) -> Array:
+        """The ends of the periods, from 0 to 1."""
+        return jnp.minimum(np.arange(self.steps + 1) / (self.share * self.steps), 1.0)
+
+
+class Romberg(Engine):
+    """Prices a continuous Asian with an engine for sampled ones."""
+
+    def __init__(self, inner: Engine, steps: int) -> None:
+        self.inner, self.steps, self.name = inner, steps, inner.name
+
+    def _sampled(self, problem: Problem, steps: int = 8) -> Problem:
+        contract = object.__new__(Sampled)
+        shares = _SHARES.reshape(-1, *[1] * len(problem.shape))
+        contract.__dict__.update(problem.contract.__dict__, share=shares, steps=8 * -(-steps // 8))
+        return problem._with(contract=contract)
+
+    def tol(self, problem: Problem) -> float:
+        return self.inner.tol(problem)
+
+    def plan(self, problem: Problem) -> Any:
+        return self.inner.plan(self._sampled(problem))
+
+    def default(self, problem: Problem, wish: Any) -> Any:
+        return self.inner.default(self._sampled(problem), wish._filled(steps=2 * self.steps))
+
+    def first(self, problem: Problem, tol: float, wish: Any) -> Any:
+        return self.inner.first(self._sampled(problem), tol, wish._filled(steps=self.steps))
+
+    def refine(self, problem: Problem, tol: float, wish: Any, method: Any, estimate: Estimate) -> Any:
+        if not np.all(estimate.detail.converged):
+            larger = self.inner.refine(self._sampled(problem, method.steps), tol / 4, wish, method, estimate.detail)
+            if larger not in (None, method):
+                return larger
+        if wish.steps is None and method.steps < _MOST_STEPS:
+            return dataclasses.replace(method, steps=min(method.steps * 4, _MOST_STEPS))
+        return None
+
+    def evaluate(self, problem: Problem, plan: Any, tol: Array, method: Any) -> Estimate:
+        levels = self.inner.evaluate(self._sampled(problem, method.steps), plan, tol / 4, method)
+
+        def combine(weights: Any, values: Array) -> Array:
+            return jnp.tensordot(weights.astype(values.dtype), values, 1, precision="highest")
+
+        error = jnp.abs(combine(_BEST - _NEXT_BEST, levels.price)) + combine(np.abs(_BEST), levels.error)
+        return judge(problem, tol, not_negative(combine(_BEST, levels.price)), error, levels)

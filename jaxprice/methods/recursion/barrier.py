@@ -1,0 +1,75 @@
+"""Barriers on a list of dates."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.methods.barrier.fate import better_of, certain_fate
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
+from jaxprice.methods.recursion.frame import Frame
+from jaxprice.methods.recursion.periods import Plan, through_periods
+from jaxprice.methods.recursion.space import contract, lane_errors
+from jaxprice.methods.sizes import Recursion
+from jaxprice.models.base import LevyModel
+from jaxprice.numerics.tracing import epsilon
+
+
+def spots_or_strikes(problem: Problem) -> tuple[str, ...]:
+    """A pass back from the payoff serves every spot, and a pass forward from the spot serves every strike."""
+    return ("market.spot" if math.prod(np.shape(problem.market.spot)) > 1 else "contract.strike", "contract.rebate")
+
+
+def with_fate(frame: Frame, times: Array, values: Array, errors: Array, needed: Array) -> Result:
+    """From the series' values per lane, or from the certain fate where that is better."""
+    size = frame.problem.contract._size(frame.problem.market)
+    error = errors.sum(-1) + 2 * frame.lost + 64 * epsilon() * math.sqrt(len(times)) * size
+    error += jnp.where(needed > frame.space.period, size, 0.0)
+    sure, doubt = certain_fate(frame.problem, times, frame.drift[:, None], frame.whole)
+    return Result(*better_of((values, error), (sure, doubt + 2 * frame.lost)), errors, needed)
+
+
+class DiscreteBarrier(Recursive):
+    def free(self, problem: Problem) -> tuple[str, ...]:
+        return spots_or_strikes(problem)
+
+    def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        if isinstance(problem.model, LevyModel):
+            modes = Ladder((96, 192, 384, 768), first=96, traced=256)
+        else:
+            modes = Ladder((48, 72, 108, 160, 256, 384), first=48, traced=128)
+        return {"modes": modes, "terms": terms_ladder(problem, first=12, traced=20)}
+
+    def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
+        option, market = problem.contract, problem.market
+        times = option._times(market._now)
+        frame = Frame(problem, times, option._size(market), tol, method, levels=option._log_levels)
+        space = frame.space
+        read, needed = frame.first_period(times[0])
+        if type(option.dates) is int:
+            payoffs = frame.at_expiry()
+        else:
+            payoffs, needed_by_tail = frame.before_expiry(times[-1])
+            needed = jnp.maximum(needed, needed_by_tail)
+        payoffs *= jnp.where(option.is_rebate > 0, 0.0, market.discount(option.expiry))
+        # A rebate is paid on the first date, less what each date's survivors put off until the next.
+        discounts = market.discount(option._paid_at(times)) * option.is_rebate
+        deferrals = jnp.append(discounts[1:], 0.0) - discounts
+        loop, one = through_periods(problem, plan, times, space.matrix), frame.one()
+
+        def sweep(payoff: Array, deferrals: Array) -> Array:
+            def turn(values: Array, matrix: Array, carry: Array | None, deferral: Array) -> Array:
+                return space.advance(values, matrix, carry) + deferral * one
+
+            return read(loop(turn, payoff * space.kept + deferrals[-1] * one, deferrals[:-1], True))
+
+        if payoffs.shape[1] == 1:
+            values = sweep(payoffs, deferrals)
+        else:  # Only an option has strikes, and the transposed sweep carries the density forward to all of them.
+            backward = jax.linear_transpose(lambda x: sweep(x, jnp.zeros_like(deferrals)), space.kept)
+            values = contract("plin,pwin->lw", backward(jnp.ones((space.kept.shape[1], 1)))[0], payoffs)
+        values = (values + discounts[0]) * jnp.where(option.is_rebate > 0, option.rebate, 1.0)
+        return with_fate(frame, times, values[0], lane_errors(values), needed)

@@ -1,0 +1,112 @@
+"""The ladder of sizes that the recursions climb."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.methods.engine import Engine, Estimate, judge
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion.periods import Plan, plan_periods
+from jaxprice.methods.recursion.variance import MOST_TERMS
+from jaxprice.methods.sizes import Recursion
+from jaxprice.methods.tiles import Tiling, lay_out, over_tiles
+from jaxprice.models.base import LevyModel
+from jaxprice.numerics import interval
+
+# An error this many times too large skips a rung, since each rung costs a compilation.
+_FAR_OFF = 300.0
+# The periods of the even nodes, in half-lengths of the interval.
+_PERIODS = (interval.LEAST_PERIOD, 8.0, 24.0, 96.0)
+# The most that sizes given by hand may be: beyond these, the tables alone take gigabytes.
+_LIMITS = {"modes": 4096, "terms": MOST_TERMS, "levels": 256, "frequencies": 1 << 15, "steps": 1 << 14}
+
+
+class Result(NamedTuple):
+    """One tile's prices and errors. `blame` has the part of the error that each of the engine's `ladders` lowers."""
+
+    price: Array
+    error: Array
+    blame: Array
+    period: Array  # The period that the even nodes must have, if the recursion has them.
+
+
+class Ladder(NamedTuple):
+    rungs: tuple[int, ...]
+    first: int
+    traced: int
+
+
+class Recursive(Engine):
+    """Base of the recursions. A subclass names its ladders and prices one tile."""
+
+    name = "recursion"
+    prefers_reverse = True
+    has_frequencies: ClassVar[bool] = True
+
+    def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        raise NotImplementedError
+
+    def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
+        raise NotImplementedError
+
+    def free(self, problem: Problem) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def serial(self, plan: Any) -> bool:
+        return True
+
+    def plan(self, problem: Problem) -> Plan:
+        return plan_periods(problem, lay_out(problem, Tiling(self.free(problem), overhead=32, widest=256, chunk=1)))
+
+    def _sized(self, problem: Problem, wish: Recursion, sizes: dict[str, int], period: float) -> Recursion:
+        method = wish._filled(**sizes)
+        for name, most in _LIMITS.items():
+            if (getattr(method, name) or 0) > most:
+                raise ValueError(f"{name} must be at most {most}, but got {getattr(method, name)}")
+        if not self.has_frequencies:
+            return method
+        assert method.modes
+        period = next((rung for rung in _PERIODS if rung >= period), _PERIODS[-1])
+        return method._filled(frequencies=interval.even_nodes(method.modes + method.modes % 2, period))
+
+    def _usual_period(self, problem: Problem) -> float:
+        """A long period's moves are wide, next to an interval that a barrier has cut short."""
+        dates = problem.contract.__dict__.get("dates")
+        return _PERIODS[0] if dates is None or problem.contract._count > 6 else _PERIODS[1]
+
+    def default(self, problem: Problem, wish: Recursion) -> Recursion:
+        sizes = {name: ladder.traced for name, ladder in self.ladders(problem).items()}
+        return self._sized(problem, wish, sizes, self._usual_period(problem) + 1)
+
+    def first(self, problem: Problem, tol: float, wish: Recursion) -> Recursion:
+        sizes = {name: ladder.first for name, ladder in self.ladders(problem).items()}
+        return self._sized(problem, wish, sizes, self._usual_period(problem))
+
+    def refine(self, problem: Problem, tol: float, wish: Recursion, method: Recursion, estimate: Estimate) -> Any:
+        missed = ~np.asarray(estimate.converged)
+        blame, needed = (np.nan_to_num(np.asarray(x)[missed], nan=np.inf).max(axis=0) for x in estimate.detail)
+        period = interval.period(method.modes or 0, method.frequencies) if method.frequencies else math.inf
+        ladders, sizes = self.ladders(problem), {}
+        for (name, ladder), excess in zip(ladders.items(), blame * (len(ladders) + 1), strict=False):
+            size = getattr(method, name)
+            higher = [size, *(rung for rung in ladder.rungs if rung > size)]
+            sizes[name] = higher[min(int(excess > 1) + int(_FAR_OFF < excess < 1e300), len(higher) - 1)]
+        larger = self._sized(problem, wish, sizes, max(needed, period * 0.97))
+        return dataclasses.replace(larger, steps=larger.steps or method.steps)
+
+    def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Estimate:
+        def on_tile(tile: Problem) -> Result:
+            result = self.price_tile(tile, plan, tol, method)
+            allowed = jnp.atleast_1d(tol * tile.scale)[:, None]
+            return result._replace(blame=result.blame / allowed, period=jnp.atleast_1d(result.period))
+
+        result = over_tiles(lambda tiles: tiles.map(on_tile), problem, plan.layout)
+        return judge(problem, tol, result.price, result.error, (result.blame, result.period))
+
+
+def terms_ladder(problem: Problem, first: int, traced: int) -> Ladder:
+    return Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((8, 12, 16, 20, 28), first, traced)

@@ -1,0 +1,85 @@
+"""Sharing matrices between periods of equal length."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.market.curves import Curve
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.tiles import Layout
+from jaxprice.numerics.ladder import rung
+from jaxprice.numerics.pytree import Value
+from jaxprice.numerics.tracing import is_traced
+
+T = TypeVar("T")
+
+# A calendar of business days has a handful of lengths. Past this many, matrices are built as they are needed.
+_MOST_KINDS = 12
+_SAME_LENGTH = 1e-11
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Plan:
+    """For the periods between dates: the kind of each, and one period of each kind. None where none are shared."""
+
+    layout: Layout
+    kinds: Any = None
+    examples: Any = None
+
+
+def has_curves(value: Value) -> bool:
+    return any(isinstance(part, Curve) for part in value._parts())
+
+
+def plan_periods(problem: Problem, layout: Layout) -> Plan:
+    contract = problem.contract
+    if contract.dates is None or contract._count < 2 or has_curves(problem.model):
+        return Plan(layout)
+    if type(contract.dates) is int:
+        return Plan(layout, np.zeros(contract._count - 1, np.int32), np.zeros(1, np.int32))
+    if is_traced((contract.dates, contract.expiry)):
+        return Plan(layout)
+    dates = np.reshape(contract.dates, (-1, contract._count))
+    lengths = np.round(np.diff(dates) / _SAME_LENGTH)
+    lengths[dates[:, 0] == 0, 0] = -1  # A date of today moves with the passage of time, and its period shrinks.
+    _, examples, kinds = np.unique(lengths, axis=1, return_index=True, return_inverse=True)
+    if len(examples) > _MOST_KINDS:
+        return Plan(layout)
+    return Plan(layout, kinds.ravel().astype(np.int32), np.resize(examples, rung(len(examples))).astype(np.int32))
+
+
+def through_periods(
+    problem: Problem, plan: Plan, times: Array, build: Callable[..., Any]
+) -> Callable[[Callable[..., T], T, Any, bool], T]:
+    """A loop over the periods between `times`, for matrices from `build(start, end, carry)`.
+
+    The loop calls `turn(state, matrix, carry, extra)`. Of the two carries, one is None: it is folded into the
+    matrix unless curves make it differ between periods that share one.
+    """
+    market = problem.market
+    starts, ends = times[:-1], times[1:]
+    carries = market._carry(starts, ends) + jnp.zeros_like(ends)
+    separate = plan.kinds is not None and has_curves(market)
+    if plan.kinds is not None:
+        matrices = jax.vmap(lambda k: build(starts[k], ends[k], None if separate else carries[k]))(plan.examples)
+
+    def loop(turn: Callable[..., T], state: T, extras: Any, backwards: bool) -> T:
+        def body(state: T, period: Any) -> tuple[T, None]:
+            start, end, carry, kind, extra = period
+            if kind is None:
+                return turn(state, build(start, end, carry), None, extra), None
+            matrix = matrices[kind if len(matrices) > 1 else 0]
+            return turn(state, matrix, carry if separate else None, extra), None
+
+        if not len(starts):
+            return state
+        step = body if plan.kinds is not None and len(matrices) == 1 else jax.checkpoint(body, prevent_cse=False)
+        return jax.lax.scan(step, state, (starts, ends, carries, plan.kinds, extras), reverse=backwards)[0]
+
+    return loop

@@ -1,0 +1,124 @@
+"""Functions of the log-spot on an interval, and of the variance, and one period's expectation of them.
+
+A function is a Legendre series on the interval and zero outside it, so projecting onto the series is the knock-out,
+with no grid for a barrier to fall between. The polynomials crowd at the ends, where a barrier's boundary layer is.
+The projection is orthogonal, so the price's error is the product of two small ones: the value function's and the
+density's. That is why a kink in the payoff does no harm.
+
+Coefficients have the axes (parity of the degree, lane, variance term, degree // 2). The first lane is the price.
+The others repeat the recursion with fewer functions, and their distance from it is the error estimate.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.recursion.variance import VarianceBasis
+from jaxprice.methods.sizes import Recursion
+from jaxprice.numerics import interval, normal
+from jaxprice.numerics.elementary import cis, scale
+from jaxprice.numerics.tracing import as_float, epsilon
+
+# Each lane's share of the modes and of the terms. The last lane guards against an accidental agreement of the others.
+LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
+# A wave from an end of the interval is faded out around this many radians of phase, over this width. The nodes cannot
+# follow it further, and so far from that end it adds nothing.
+_FADE, _FADE_WIDTH = 32.0, 8.0
+
+
+def lane_errors(values: Array) -> Array:
+    """From values per lane, the errors due to the modes and to the terms, on the last axis."""
+    gaps = jnp.abs(values[1:] - values[0])
+    return jnp.stack([gaps[0] + gaps[2], gaps[1] + gaps[2]], axis=-1)
+
+
+def contract(spec: str, *arrays: Any) -> Array:
+    return jnp.einsum(spec, *map(as_float, arrays), precision="highest")
+
+
+class Space:
+    """Values are divided by `exp(tilt x)`, which keeps a call's bounded."""
+
+    def __init__(self, basis: VarianceBasis, low: Array, high: Array, tilt: Any, method: Recursion) -> None:
+        assert method.modes and method.frequencies
+        self.basis, self.tilt = basis, tilt
+        self.centre, self.half = (high + low) / 2, (high - low) / 2
+        self.modes = method.modes + method.modes % 2
+        self.steps = interval.steps(self.modes, method.frequencies, basis.constant)
+        self.points = interval.points(self.modes, method.frequencies)
+        self.period = interval.period(self.modes, method.frequencies)
+        # With no variance to truncate, the third lane thins the quadrature instead.
+        lanes = np.where([False, basis.constant], 1.0, LANES)
+        self.kept_modes = interval.by_parity(np.arange(self.modes) < lanes[:, :1] * self.modes)
+        self.kept_terms = np.arange(basis.terms) < np.maximum(np.floor(lanes[:, 1:] * basis.terms), 1)
+        self.kept = as_float(self.kept_modes[:, :, None] & self.kept_terms[:, :, None])
+        self.row_weights = np.where(np.arange(len(lanes))[:, None] == 2, self.steps.thinned, 1.0)
+
+    def z(self, frequencies: np.ndarray) -> Array:
+        # Beyond the cap a transform's fourth power overflows, and no transform changes enough to matter.
+        u = jnp.minimum(as_float(frequencies) / self.half, 1e11 if epsilon() < 1e-10 else 1e6)
+        return lax.complex(jnp.full_like(u, self.tilt), u)
+
+    def drift(self, carry: Array) -> Array:
+        """The factor, per frequency, for the growth of the forward."""
+        return scale(cis(self.z(self.steps.frequencies).imag * carry), jnp.exp(self.tilt * carry))
+
+    def matrix(self, start: Array, end: Array, carry: Array | None) -> Array:
+        """One period's matrices as real and imaginary parts, with the drift folded in if it is given."""
+        matrix = self.basis.matrix(self.z(self.steps.frequencies), start, end)
+        matrix = matrix if carry is None else matrix * self.drift(carry)
+        return interval.by_row(jnp.stack([matrix.real, matrix.imag]), self.steps.even)
+
+    def advance(self, values: Array, matrix: Array, carry: Array | None) -> Array:
+        """One period back in time, and the projection."""
+        table = self.steps.contracting
+        waves = contract("plin,pnr->plir", values, table)
+        if carry is not None:
+            drift = interval.by_row(self.drift(carry), self.steps.even)
+            waves = waves * drift.real + _turned(waves) * drift.imag
+        waves = (matrix[0] * waves[:, :, None] + matrix[1] * _turned(waves)[:, :, None]).sum(axis=3)
+        if self.basis.constant:
+            waves *= as_float(self.row_weights)[:, None]
+        return contract("plir,pnr->plin", waves, table) * self.kept
+
+    def position(self, x: Array) -> Array:
+        return (x - self.centre) / self.half
+
+    def waves(self, x: Array, reach: Array) -> tuple[Array, Array]:
+        """Per point and row, the phase for a kernel of this reach. Also the period that keeps it from wrapping."""
+        position, reach = self.position(x), reach / self.half
+        outside = lax.stop_gradient(jnp.abs(position)) - 1
+        near = outside <= reach
+        u = interval.by_row(as_float(self.points.frequencies), self.points.even)
+        phase = u * (jnp.where(near, position, 0.0)[:, None] - as_float(self.points.anchors))
+        fade = normal.cdf((_FADE - jnp.abs(lax.stop_gradient(phase))) * (2**0.5 / _FADE_WIDTH))
+        fade = jnp.where(self.points.anchors == 0, 1.0, fade) * near[:, None]
+        needed = jnp.maximum(reach, interval.LEAST_PERIOD - 2.2) + 2 + jnp.maximum(outside, 0.0)
+        return scale(cis(phase), fade), jnp.where(near, needed, 0.0)
+
+    def reader(self, waves: Array, start: Any, end: Array) -> Callable[[Array], Array]:
+        """The linear map from coefficients at `end` to their expectations at `start`, per lane and point."""
+        kernel = interval.by_row(self.basis.from_today(self.z(self.points.frequencies), start, end), self.points.even)
+        table = np.stack([self.points.table.real, self.points.table.imag])
+
+        def read(values: Array) -> Array:
+            real, imag = contract("plin,cpnr->clir", values, table)
+            parts = jnp.stack([real * kernel.real - imag * kernel.imag, real * kernel.imag + imag * kernel.real])
+            return contract("clr,cwr->lw", parts.sum(axis=2), jnp.stack([waves.real, -waves.imag]))
+
+        return read
+
+    def project(self, function: Callable[[Array], Array], first: Array, last: Array) -> Array:
+        """Per element, the series of `function` between these positions: axes (parity, element, degree // 2)."""
+        nodes, weights = map(as_float, interval.gauss(self.modes))
+        positions = first[:, None] + (last - first)[:, None] * nodes
+        values = function(self.centre + self.half * positions) * weights * (last - first)[:, None]
+        return interval.by_parity((interval.legendre(self.modes, positions) * values).sum(axis=-1).T)
+
+
+def _turned(waves: Array) -> Array:
+    """The conjugate waves times -i."""
+    return waves[::-1] * as_float(np.array([1.0, -1.0]))[:, None, None, None]

@@ -1,0 +1,146 @@
+"""A basis for functions of the variance: decaying exponentials, made orthonormal under a gamma weight.
+
+An affine model's step maps `exp(w v)` to `exp(A + B v)` exactly, and two exponentials have an inner product in closed
+form. The rates of decay spread geometrically, which resolves the root singularity at `v = 0` that a barrier causes
+where the Feller condition fails. Polynomials need several times as many terms there.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.market.curves import Curve
+from jaxprice.models.base import LevyModel
+from jaxprice.models.heston import Heston
+from jaxprice.numerics.elementary import cexp, clog, real_to_complex, scale
+from jaxprice.numerics.tracing import as_float, epsilon
+
+MOST_TERMS = 40
+_SHAPES = np.geomspace(0.02, 20.0, 13)
+# How fast a rate's importance falls, as a power. Tuned on barriers over a wide range of Heston parameters.
+_IMPORTANCE = 3.5
+_SAMPLED_TIMES = 8
+
+
+@functools.cache
+def _rates_of_decay() -> np.ndarray:
+    """For each shape and a scale of 1, rates picked one by one as the worst represented so far: a pivoted Cholesky."""
+    shapes = _SHAPES[:, None]
+    candidates = np.append(0.0, np.geomspace(1e-2, 1e5, 400)) / np.sqrt(1 + shapes)
+    rows, picked = np.arange(len(shapes)), np.zeros(len(shapes), int)
+    left, columns, rates = (1 + 2 * candidates) ** -shapes, np.zeros((0, *candidates.shape)), []
+    for _ in range(MOST_TERMS):
+        rates.append(candidates[rows, picked])
+        column = (1 + candidates + rates[-1][:, None]) ** -shapes
+        column -= np.einsum("ksc,ks->sc", columns, columns[:, rows, picked])
+        column /= np.sqrt(left[rows, picked] + 1e-14 * (1 + 2 * rates[-1]) ** -_SHAPES)[:, None]
+        columns, left = np.concatenate([columns, column[None]]), np.maximum(left - column**2, 0.0)
+        left[rows, picked] = 0.0
+        worth = (left - 1e-13 * (1 + 2 * candidates) ** -shapes) * (1 + candidates) ** -_IMPORTANCE
+        picked = np.argmax(worth, axis=1)
+    return np.stack(rates, axis=1)
+
+
+def generator(model: Any, z: Array, w: Array, time: Array) -> tuple[Array, Array]:
+    """The rates at which the step's `A` and `B` grow just after `time`."""
+    end = time + jnp.maximum(1e-12, 8 * epsilon() * time)
+    return jax.jvp(lambda end: model.step(z, w, time, end), (end,), (jnp.ones_like(end),))[1]
+
+
+def _dynamics(model: Any, tilt: Any, time: Array) -> Array:
+    """`kappa theta`, `kappa` and `sigma²` at `time`, or what stands for them, with `exp(tilt X)` as numeraire."""
+    if isinstance(model, Heston):
+        values = (model.kappa, model.theta, model.sigma, model.rho)
+        kappa, theta, sigma, rho = (x(time) if isinstance(x, Curve) else x for x in values)
+        return jnp.stack([kappa * theta, kappa - tilt * rho * sigma, sigma**2])
+    w = real_to_complex(as_float(np.array([-1.0, -2.0])))
+    level, slope = (x.real for x in generator(model, real_to_complex(jnp.full(2, tilt)), w, time))
+    diffusion = slope[1] - 2 * slope[0]
+    return jnp.stack([-level[0], slope[0] - diffusion / 2, jnp.maximum(diffusion, 0.0)])
+
+
+def _weight(model: Any, now: Array, horizon: Array, tilt: Any) -> tuple[Array, Array]:
+    """The shape and scale of a gamma law that covers the variance from `now` to `horizon`.
+
+    The projected step is stable if the shape is between 1 and the true one, `2 kappa theta / sigma²`, and the scale
+    is at least half that of the variance's own tail.
+    """
+    span = jnp.maximum(horizon - now, 1e-6)
+    times = now + span * as_float(np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+    inflow, decay, diffusion = jax.vmap(lambda time: _dynamics(model, tilt, time))(times).T
+    exponent = jnp.clip(decay * span, -10.0, None)
+    exponent = jnp.where(jnp.abs(exponent) < 1e-3, 1e-3, exponent)
+    memory = -jnp.expm1(-exponent) / exponent * span
+    levels = jnp.append(model._state * jnp.exp(-exponent) + inflow * memory, model._state) + 1e-10
+    widest = 1 + (_SHAPES[-1] - 1) * levels.min() / levels.max()
+    shape = jnp.clip((2 * inflow / (diffusion + 1e-30)).min(), _SHAPES[0], widest)
+    return shape, jnp.maximum(0.375 * (diffusion * memory).max(), levels.max() / (shape + 2))
+
+
+class VarianceBasis:
+    """The first function is the constant 1, and the first few always make a sound basis by themselves.
+
+    Frequencies are on the last axis of every result. A Lévy model has the constant alone.
+    """
+
+    def __init__(self, model: Any, terms: int, now: Any, horizon: Array, tilt: Any) -> None:
+        self.model, self.constant = model, isinstance(model, LevyModel)
+        self.terms = 1 if self.constant else terms
+        self.rates, self.whitening = jnp.zeros(1), jnp.ones((1, 1))
+        if self.constant:
+            return
+        self.shape, self.scale = _weight(*lax.stop_gradient((model, as_float(now), horizon, tilt)))
+        nearest = jnp.argmin(jnp.abs(np.log(_SHAPES) - jnp.log(self.shape)))
+        self.rates = as_float(_rates_of_decay()[:, :terms])[nearest] / self.scale
+        self.gram = (1 + self.scale * (self.rates[:, None] + self.rates)) ** -self.shape
+        # The ridge damps the combinations of exponentials that rounding cannot tell from zero.
+        factor = jnp.linalg.cholesky(self.gram * (1 + 64 * epsilon() * np.eye(terms, dtype=self.gram.dtype)))
+        self.whitening = lax.linalg.triangular_solve(factor, jnp.eye(terms), left_side=True, lower=True)
+
+    def _whitened(self, values: Array, axis: int) -> Array:
+        if self.constant:
+            return values
+        parts = jnp.stack([values.real, values.imag])
+        parts = jnp.moveaxis(jnp.tensordot(self.whitening, parts, (1, axis + 1), precision="highest"), 0, axis + 1)
+        return lax.complex(parts[0], parts[1])
+
+    def _step(self, z: Array, start: Any, end: Any, terms: int | None = None) -> list[Array]:
+        w = real_to_complex(-self.rates[:terms])[:, None]
+        return jnp.broadcast_arrays(*self.model.step(z[None], w, as_float(start), end), z[None])[:2]
+
+    def _projected(self, level: Array, slope: Array) -> Array:
+        """The coefficients of `exp(level + slope v)`, on a new first axis."""
+        if self.constant:
+            return cexp(level)[None]
+        base = 1 + scale(self.rates[:, None, None] - slope, self.scale)
+        return self._whitened(cexp(level - scale(clog(base), self.shape)), 0)
+
+    def matrix(self, z: Array, start: Array, end: Array) -> Array:
+        """Entry (i, j) is the i-th coefficient of `E[exp(z dX) basis_j(V_end) | V_start]`."""
+        return self._whitened(self._projected(*self._step(z, start, end)), 1)
+
+    def of_constant(self, z: Array, start: Array, end: Array) -> Array:
+        """That matrix's first column."""
+        return self._projected(*self._step(z, start, end, 1))[:, 0]
+
+    def from_today(self, z: Array, start: Any, end: Array) -> Array:
+        """The same expectations at today's variance, with no projection."""
+        level, slope = self._step(z, start, end)
+        return self._whitened(cexp(level + scale(slope, self.model._state)), 0)
+
+    def rate_of_change(self, z: Array, start: Array, end: Array) -> Array:
+        """The derivative of `matrix` by the length of the period, averaged from `start` to `end`."""
+        if self.constant:
+            return scale(self._step(z, start, end)[0], 1 / (end - start))[None]
+        w = real_to_complex(-self.rates)[:, None]
+        level, slope = generator(self.model, z[None], w, (start + end) / 2)
+        mean = self.shape * self.scale / (1 + self.scale * (self.rates[:, None] + self.rates))
+        return self._whitened(self._whitened(scale(level + scale(slope, mean[..., None]), self.gram[..., None]), 0), 1)
+
+    def at(self, variance: Array) -> Array:
+        """The basis functions at these variances, on a new first axis."""
+        return jnp.tensordot(self.whitening, jnp.exp(-jnp.multiply.outer(self.rates, variance)), 1, precision="highest")

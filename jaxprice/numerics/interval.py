@@ -1,0 +1,130 @@
+"""Constant tables that convolve polynomials on [-1, 1], taken as zero outside it, through their Fourier transforms.
+
+The transform of the n-th Legendre polynomial is a spherical Bessel function. It oscillates for ever, because it holds
+one wave from each end of the interval. So the frequency axis is split by a smooth window. Below it, nodes are evenly
+spaced. Above it, the two ends no longer interact, each wave is taken by itself, and nodes spread out geometrically.
+A few hundred nodes then cover every frequency, which is what the jump at a barrier needs.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from jax import numpy as jnp
+
+# The window is an error function of this width, which parts the two ends to exp(-width²). It spans eight widths.
+_WIDTH = 4.5
+# The least period of the even nodes, in half-lengths: the interval, and room for the window's own ringing.
+LEAST_PERIOD = 4.4
+_FARTHEST = 1e13
+
+
+class Steps(NamedTuple):
+    """For a convolution followed by projection. Rows are the `frequencies`, and then those past `even` once more."""
+
+    frequencies: np.ndarray
+    even: int
+    table: np.ndarray  # (parity, degree // 2, row). Even degrees give the real part, and odd ones minus the imaginary.
+    contracting: np.ndarray  # The same, made exactly orthonormal, so that no error grows over thousands of steps.
+    thinned: np.ndarray  # Per row, the factor on its weight that leaves out every other node far above the window.
+
+
+class Points(NamedTuple):
+    """For a convolution evaluated at points. Each row is a wave, centred on its anchor."""
+
+    frequencies: np.ndarray
+    even: int
+    anchors: np.ndarray
+    table: np.ndarray  # Complex, (parity, degree // 2, row), with the quadrature's weights.
+
+
+def even_nodes(degrees: int, period: float = LEAST_PERIOD) -> int:
+    """The number of even nodes that give this period."""
+    return math.ceil((degrees + 8 * _WIDTH) * period / (2 * math.pi))
+
+
+def period(degrees: int, even: int) -> float:
+    """Mass that moves farther than this, less the interval's length, comes back in at the other end."""
+    return 2 * math.pi * even / (degrees + 8 * _WIDTH)
+
+
+def _nodes(degrees: int, even: int, spread: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The nodes and weights below the window and above it, and the Bessel functions there."""
+    from scipy.special import erfc, spherical_jn, spherical_yn
+
+    step, centre = 2 * math.pi / period(degrees, even), degrees + 4 * _WIDTH
+    low, high = (np.arange(even) + 0.5) * step, degrees + spread
+    n = np.arange(degrees)[:, None]
+    norm = 2 * np.sqrt(n + 0.5)
+    weights = step * erfc((low - centre) / _WIDTH) / 2, spacing * erfc((centre - high) / _WIDTH) / 2
+    waves = spherical_jn(n, low), spherical_jn(n, high), spherical_yn(n, high)
+    return low, high, *(w / math.pi for w in weights), *(norm * wave for wave in waves)
+
+
+@functools.lru_cache(maxsize=32)
+def steps(degrees: int, even: int, fine: bool) -> Steps:
+    """`fine` doubles the nodes far above the window, for kernels whose transforms oscillate there."""
+    from scipy.special import erf
+
+    growth = min(0.25, 16 / degrees) / (1 + fine)
+    # Even steps through the window, geometric ones up to the finest scale of the polynomials, and then a sprint.
+    k = np.arange(1, 2000.0)
+    sprint = np.exp(np.minimum((k - 17 - math.log(8 * growth * degrees**2) / growth) * 1.5 * growth, 4.0))
+    burst = np.exp(np.minimum(growth * (k - 17) + sprint, 40.0)) / (2 * growth)
+    keep = burst < _FARTHEST
+    spread, spacing = (1.8 * k + burst - burst[0])[keep], (1.8 + burst * growth * (1 + 1.5 * sprint))[keep]
+    low, high, low_weights, high_weights, *waves = _nodes(degrees, even, spread, spacing)
+    roots = np.sqrt(np.concatenate([low_weights, high_weights / 2, high_weights / 2]))
+    table = np.concatenate(waves, axis=1) * roots * (-1.0) ** (np.arange(degrees)[:, None] // 2)
+    thinned = 1 + (-1.0) ** k[keep] * (1 + erf((k[keep] - 34) / 4)) / 2
+    rows = np.concatenate([np.ones(even), thinned, thinned])
+    halves = np.stack([table[::2], table[1::2]])
+    contracting = np.linalg.solve(np.linalg.cholesky(halves @ halves.mT), halves)
+    return Steps(np.concatenate([low, high]), even, halves, contracting, rows)
+
+
+@functools.lru_cache(maxsize=32)
+def points(degrees: int, even: int) -> Points:
+    growth = min(0.07, 16 / degrees)
+    k = np.arange(1, math.asinh(1e7 * growth) / growth)
+    spread, spacing = 1.5 / growth * np.sinh(growth * k), 1.5 * np.cosh(growth * k)
+    low, high, low_weights, high_weights, below, first, second = _nodes(degrees, even, spread, spacing)
+    outgoing = (first + 1j * second) * np.exp(-1j * high) * high_weights / 2
+    table = np.concatenate([below * low_weights, outgoing, outgoing.conj()], axis=1)
+    anchors = np.repeat([0.0, -1.0, 1.0], [even, len(high), len(high)])
+    table *= (-1j) ** (np.arange(degrees)[:, None] % 4)
+    return Points(np.concatenate([low, high]), even, anchors, by_parity(table.T).transpose(0, 2, 1))
+
+
+def by_parity(values: Any) -> Any:
+    """Split the last axis, of degrees, into a new first axis of parity and a last one of half the length."""
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.stack([values[..., ::2], values[..., 1::2]])
+
+
+def by_row(values: Array, even: int) -> Array:
+    """From one value per frequency to one per row, on the last axis."""
+    return jnp.concatenate([values, values[..., even:]], axis=-1)
+
+
+def legendre(degrees: int, x: Array) -> Array:
+    """The orthonormal Legendre polynomials at `x`, on a new first axis."""
+    n = np.arange(1.0, degrees + 1)
+    coupling = (n / np.sqrt(4 * n * n - 1)).astype(x.dtype)
+
+    def up(pair: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], (x * pair[1] - factors[0] * pair[0]) * factors[1]), pair[1]
+
+    factors = np.stack([np.append(0, coupling[:-1]), 1 / coupling], axis=1).astype(x.dtype)
+    return lax.scan(up, (jnp.zeros_like(x), jnp.full_like(x, math.sqrt(0.5))), factors)[1]
+
+
+@functools.lru_cache(maxsize=64)
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    from scipy.special import roots_legendre
+
+    nodes, weights = roots_legendre(count)
+    return (nodes + 1) / 2, weights / 2
