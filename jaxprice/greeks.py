@@ -178,6 +178,11 @@ def _moved(problem: Problem, moves: dict[str, Any]) -> Problem:
         model = _rebuilt(model, moves["model"], shifted)
     if "vol" in moves:
         model = model._vol_shifted(moves["vol"])
+    if "dividend" in moves and model._several_assets and isinstance(market.dividend, Curve):
+        # One curve serves all assets, so it cannot move for one. A basket sees only its forwards, so the spot can.
+        moves = dict(moves)
+        carry = jnp.exp(-moves.pop("dividend") * jnp.asarray(problem.contract.expiry)[..., None])
+        market = market._with(spot=market.spot * carry)
     market = market._with(**{way: shifted(getattr(market, way), moves[way]) for way in market._dynamic if way in moves})
     if "time" in moves:
         market = MovedMarket._unflatten((), (market.spot, market.rate, market.dividend, moves["time"]))

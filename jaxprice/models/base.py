@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice.models.moves import Move
 from jaxprice.numerics.domains import Domain
 from jaxprice.numerics.elementary import real_to_complex
 from jaxprice.numerics.pytree import Numeric, Value, number
@@ -27,6 +28,39 @@ class Model(Value):
 
     # Under a model of several assets, the last axis of the market's spot and dividend is the asset.
     _several_assets: ClassVar[bool] = False
+
+    # How many normal draws one step of a simulated path takes.
+    shocks: ClassVar[int] = 0
+    # Whether the jumps in a sampler's move, and their weight, do not depend on the variance.
+    _jumps_apart: ClassVar[bool] = True
+    # Simulation draws at least this many jumps a year and weighs them down, so that rare ones are seen.
+    _least_intensity: ClassVar[float] = 0.0
+
+    @property
+    def _has_sampler(self) -> bool:
+        return False
+
+    def _no_sampler(self) -> str:
+        """Why the model cannot be simulated."""
+        return f"{type(self).__name__} cannot be simulated until it defines sample(normals, state, start, end)"
+
+    @property
+    def _exact_steps(self) -> bool:
+        """Whether a simulated step has the right law however long it is."""
+        return False
+
+    @property
+    def _pace(self) -> float:
+        """How many times finer than usual the steps of a simulation should start. Needs concrete values."""
+        return 1.0
+
+    @property
+    def _smooths(self) -> Any:
+        """Whether simulated returns have a normal part wherever they have a density, as their derivatives need."""
+        return True
+
+    def _oversampled(self, intensity: Numeric) -> Self:
+        return self._with(_least_intensity=intensity)
 
     @property
     def _lognormal(self) -> bool:
@@ -47,8 +81,10 @@ class AffineModel(Model):
     """A model whose transform is exponential-affine in one variance state.
 
     A subclass declares its parameters as annotated fields, one of them `v0`, and supplies `step`. Methods see one
-    set of parameters at a time, so fields are scalars there.
+    set of parameters at a time, so fields are scalars there. To be simulated, it also supplies `sample`.
     """
+
+    _jumps_apart = False
 
     def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
         """`A` and `B` in `E[exp(z dX + w V_end) | V_start] = exp(A + B V_start)`, for complex `z` and `w`.
@@ -62,6 +98,34 @@ class AffineModel(Model):
         """Where that expectation is infinite, for real `z` and `w`. Formulas often stay finite there."""
         return jnp.zeros(jnp.broadcast_shapes(z.shape, w.shape), bool)
 
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        """One simulated step of `dX` from the variance `state`, given `normals` with axes (`shocks`, path)."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample(normals, state, start, end)")
+
+    @property
+    def _has_sampler(self) -> bool:
+        # A subclass that changes the law must not inherit the sampler of another.
+        for kind in type(self).__mro__:
+            if "sample" in vars(kind):
+                return kind is not AffineModel
+            if "step" in vars(kind) or "exponent" in vars(kind):
+                break
+        return False
+
+    def _walk(self, normals: Array, times: Array) -> Move:
+        """All the steps between `times`, with axes (step, path), from `normals` with axes (step, shock, path)."""
+
+        def advance(state: Array, step: Any) -> tuple[Array, Move]:
+            move = _in_full(self.sample(step[0], state, *step[1:]), state.shape)
+            return move.state, move
+
+        today = jnp.full(normals.shape[-1:], self._state, normals.dtype)
+        return jax.lax.scan(advance, today, (normals, times[:-1], times[1:]))[1]
+
+    def _leverage(self, start: Array, end: Array) -> Numeric:
+        """The correlation of the price's Brownian motion with the sampler's first shock."""
+        return 0.0
+
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         """The most that the real part of `A` regains further up the line through `z`. Jumps of one size cause it."""
         return 0.0
@@ -74,12 +138,22 @@ class AffineModel(Model):
         return self._with(v0=self._state + amount * (2 * jnp.sqrt(self._state) + amount))
 
 
+def _in_full(move: Move, shape: tuple[int, ...]) -> Move:
+    if not isinstance(move, Move):
+        raise ValueError(f"sample must return a jaxprice.Move, but returned a {type(move).__name__}")
+    move = move._replace(diffusion=move.variance) if move.diffusion is None else move
+    return Move(*(jnp.broadcast_to(as_float(x), shape) for x in move))
+
+
 # Real points at which a user's exponent is searched for its first singularity.
 _STRIP_PROBES = np.geomspace(1e-3, 1e5, 1024)
 
 
 class LevyModel(AffineModel):
-    """A model with independent increments. A subclass declares its parameters and supplies `exponent`."""
+    """A model with independent increments. A subclass declares its parameters and supplies `exponent`.
+
+    Its `sample`, if it has one, draws the process of `exponent` exactly, with the same drift, and ignores `state`.
+    """
 
     def exponent(self, z: Array) -> Array:
         """`log E[exp(z X_1)]` for complex `z`, with any drift: the martingale drift is added for you."""
@@ -113,3 +187,18 @@ class LevyModel(AffineModel):
 
     def _vol_shifted(self, amount: Numeric) -> Self | None:
         return self._with(vol=self.__dict__["vol"] + amount) if "vol" in self._dynamic else None
+
+    @property
+    def _exact_steps(self) -> bool:
+        return True
+
+    def _drift(self, start: Array, end: Array) -> Array:
+        """What `sample` has to lose for the spot to keep to its forward."""
+        return (end - start) * self.exponent(real_to_complex(as_float(1.0))).real
+
+    def _walk(self, normals: Array, times: Array) -> Move:
+        def one(draws: Array, start: Array, end: Array) -> Move:
+            move = _in_full(self.sample(draws, jnp.zeros(()), start, end), draws.shape[-1:])
+            return move._replace(mean=move.mean - self._drift(start, end))
+
+        return jax.vmap(one)(normals, times[:-1], times[1:])

@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxprice.market.units import VOLATILITY
 from jaxprice.models.heston import Heston
+from jaxprice.models.moves import Move
 from jaxprice.models.normal_jumps import NormalJumps
 from jaxprice.numerics.domains import NON_NEGATIVE
 from jaxprice.numerics.elementary import scale
@@ -17,6 +18,8 @@ class Bates(Heston):
     jump_mean: Numeric = number(start=-0.1)
     jump_vol: Numeric = number(VOLATILITY, start=0.1)
 
+    shocks = 2
+
     @property
     def _jumps(self) -> NormalJumps:
         return NormalJumps(self.intensity, self.jump_mean, self.jump_vol)
@@ -25,6 +28,11 @@ class Bates(Heston):
         level, slope = super().step(z, w, start, end)
         jumps = self._jumps
         return level + scale(jumps.exponent(z) - scale(z, jumps.compensator), end - start), slope
+
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        move = super().sample(normals, state, start, end)
+        move = move._replace(mean=move.mean - self._jumps.compensator * (end - start))
+        return self._jumps.added(move, normals[1], end - start, self._least_intensity)
 
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         return (end - start) * self._jumps.ripple(z)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxprice.market.curves import as_curve, integral, shifted
 from jaxprice.market.units import VOLATILITY
 from jaxprice.models.base import LevyModel
+from jaxprice.models.moves import Move
 from jaxprice.numerics.pytree import Numeric, number
 
 
@@ -24,6 +25,12 @@ class BlackScholes(LevyModel):
 
     def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
         return integral(self.vol, start, end, power=2) / 2 * (z * (z - 1)), jnp.zeros_like(w)
+
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        return Move(variance=integral(self.vol, start, end, power=2))
+
+    def _drift(self, start: Array, end: Array) -> Array:
+        return integral(self.vol, start, end, power=2) / 2
 
     @property
     def _lognormal(self) -> bool:

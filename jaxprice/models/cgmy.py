@@ -44,6 +44,9 @@ class CGMY(LevyModel):
     def strip(self) -> tuple[Numeric, Numeric]:
         return -self.g, self.m
 
+    def _no_sampler(self) -> str:
+        return "CGMY has no practical sampler, so it cannot be simulated. VarianceGamma and NIG can, and are similar"
+
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         # Below y = -1 the jumps are gamma variables with a hump, and their transform turns as it shrinks.
         y = jnp.minimum(as_float(self.y), -1.0)

@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxprice.market.units import CORRELATION, VARIANCE
 from jaxprice.models.base import AffineModel
-from jaxprice.models.pieces import as_pieces, fold_pieces
+from jaxprice.models.moves import Move
+from jaxprice.models.pieces import as_pieces, fold_pieces, frozen_at
+from jaxprice.models.variance_step import leverage, pace, variance_step
 from jaxprice.numerics.domains import NON_NEGATIVE
 from jaxprice.numerics.elementary import angle, cexp, clog, csqrt, norm, polynomial, real_to_complex, reciprocal, scale
 from jaxprice.numerics.pytree import Numeric, number
@@ -32,6 +34,9 @@ class Heston(AffineModel):
     sigma: Numeric = number(NON_NEGATIVE, start=0.6, convert=as_pieces)
     rho: Numeric = number(CORRELATION, start=-0.5, convert=as_pieces)
 
+    shocks = 1
+    _jumps_apart = True
+
     def step(self, z: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array]:
         def turn(model: Heston, state: Any, tau: Array) -> Any:
             area, slope = solve_riccati(*model._riccati(z), model.sigma, state[1], tau)
@@ -47,6 +52,19 @@ class Heston(AffineModel):
             return state[0] | riccati_explodes(b, discriminant, model.sigma, state[1], tau), slope
 
         return fold_pieces(self, turn, (False, w), start, end)[0]
+
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        now, rho = frozen_at(self, (start + end) / 2), self._leverage(start, end)
+        variance, area, shock = variance_step(normals[0], state, now.kappa, now.theta, now.sigma, end - start)
+        return Move(rho * shock - area / 2, (1 - rho**2) * area, state=variance, diffusion=area)
+
+    def _leverage(self, start: Array, end: Array) -> Array:
+        now = frozen_at(self, (start + end) / 2)
+        return leverage(now.rho, now.sigma, end - start)
+
+    @property
+    def _pace(self) -> float:
+        return pace(*(getattr(x, "values", x) for x in (self.kappa, self.sigma)))
 
     def _riccati(self, z: Array) -> tuple[Array, Array, Array]:
         tilt = self.rho * self.sigma

@@ -1,12 +1,17 @@
 """Kou's jump-diffusion."""
 
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.market.units import VOLATILITY
 from jaxprice.models.base import LevyModel
+from jaxprice.models.moves import Move
 from jaxprice.numerics.domains import NON_NEGATIVE, POSITIVE, Domain
 from jaxprice.numerics.elementary import reciprocal, scale
 from jaxprice.numerics.pytree import Numeric, number
+from jaxprice.numerics.quantiles import gamma_over_mean, poisson
 
 
 class Kou(LevyModel):
@@ -22,6 +27,8 @@ class Kou(LevyModel):
     eta_up: Numeric = number(Domain(1.0, strict=True), start=20.0)
     eta_down: Numeric = number(POSITIVE, start=10.0)
 
+    shocks = 4
+
     def exponent(self, z: Array) -> Array:
         up = scale(reciprocal(self.eta_up - z), self.intensity * self.p_up)
         down = scale(reciprocal(self.eta_down + z), self.intensity * (1 - self.p_up))
@@ -29,3 +36,19 @@ class Kou(LevyModel):
 
     def strip(self) -> tuple[Numeric, Numeric]:
         return -self.eta_down, self.eta_up
+
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        # Jumps up and jumps down are two Poisson processes, and the sum of the jumps of either is a gamma variable.
+        def side(draws: Array, intensity: Numeric) -> tuple[Array, Array]:
+            sampled = jnp.maximum(intensity, self._least_intensity)
+            count, weight = poisson(draws[0], intensity * (end - start), sampled * (end - start))
+            return count * gamma_over_mean(draws[1], 1 / jnp.sqrt(jnp.maximum(count, 1.0))), weight
+
+        up, up_weight = side(normals[1::2], self.intensity * self.p_up)
+        down, down_weight = side(normals[::2], self.intensity * (1 - self.p_up))
+        jump = up / self.eta_up - down / self.eta_down
+        return Move(variance=self.vol**2 * (end - start), jump=jump, weight=up_weight * down_weight)
+
+    @property
+    def _smooths(self) -> Any:
+        return (self.vol > 0) | (self.intensity == 0)

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxprice.market.units import VOLATILITY
 from jaxprice.models.base import LevyModel
+from jaxprice.models.moves import Move
 from jaxprice.models.normal_jumps import NormalJumps
 from jaxprice.numerics.domains import NON_NEGATIVE
 from jaxprice.numerics.elementary import scale
@@ -17,6 +18,8 @@ class JumpDiffusion(LevyModel):
     vol: Numeric = number(VOLATILITY, start=0.15)
     intensity: Numeric = number(NON_NEGATIVE, start=0.5)
 
+    shocks = 1
+
     @property
     def _jumps(self) -> NormalJumps:
         raise NotImplementedError
@@ -26,6 +29,10 @@ class JumpDiffusion(LevyModel):
 
     def strip(self) -> tuple[Numeric, Numeric]:
         return -jnp.inf, jnp.inf
+
+    def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
+        diffusion = Move(variance=self.vol**2 * (end - start))
+        return self._jumps.added(diffusion, normals[0], end - start, self._least_intensity)
 
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         return (end - start) * self._jumps.ripple(z)

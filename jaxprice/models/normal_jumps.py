@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.models.moves import Move
 from jaxprice.numerics.elementary import cexp, scale
 from jaxprice.numerics.pytree import Numeric
+from jaxprice.numerics.quantiles import poisson
 from jaxprice.numerics.ratios import expm1_ratio
 
 # A jump's moment is cut off at exp of this, which no price can use, so that a zero intensity never meets infinity.
@@ -35,3 +37,8 @@ class NormalJumps(NamedTuple):
         """A jump's transform only shrinks up a line, but it may turn back to the real axis."""
         x = self._of_one_jump(z)
         return self.intensity * (jnp.exp(x.real) - cexp(x).real)
+
+    def added(self, move: Move, draw: Array, tau: Array, least_intensity: Numeric) -> Move:
+        """`move` with the jumps of one step."""
+        count, weight = poisson(draw, self.intensity * tau, jnp.maximum(self.intensity, least_intensity) * tau)
+        return move._replace(jump=count * self.mean, jump_variance=count * self.deviation**2, weight=weight)

@@ -26,26 +26,26 @@ def as_pieces(name: str, value: Any) -> Any:
     return as_numeric(name, value)
 
 
-def _curves(model: Any) -> dict[str, PiecewiseConstant]:
+def curves_of(model: Any) -> dict[str, PiecewiseConstant]:
     return {name: x for name in model._dynamic if isinstance(x := getattr(model, name), PiecewiseConstant)}
 
 
 def knots(model: Any) -> Any:
     """The times after 0 at which a parameter may change, unsorted and with repeats."""
-    times = [jnp.asarray(curve.times)[1:] for curve in _curves(model).values()]
+    times = [jnp.asarray(curve.times)[1:] for curve in curves_of(model).values()]
     return jnp.concatenate(times) if times else np.zeros(0)
 
 
 def frozen_at(model: Any, time: Array) -> Any:
     """The model with the parameters that hold from `time` on."""
-    return model._with(**{name: curve(time) for name, curve in _curves(model).items()})
+    return model._with(**{name: curve(time) for name, curve in curves_of(model).items()})
 
 
 def fold_pieces(model: Any, turn: Callable[[Any, T, Array], T], state: T, start: Array, end: Array) -> T:
     """Apply `turn(model with constant parameters, state, duration)` from `end` back to `start`."""
     inner = knots(model)
     if not len(inner):
-        return turn(frozen_at(model, jnp.zeros(())) if _curves(model) else model, state, end - start)
+        return turn(frozen_at(model, jnp.zeros(())) if curves_of(model) else model, state, end - start)
     inner = lax.stop_gradient(jnp.sort(inner))
 
     def piece(state: T, edges: tuple[Array, Array]) -> tuple[T, None]:

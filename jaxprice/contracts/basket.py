@@ -1,0 +1,36 @@
+"""Options on several assets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxprice.contracts.base import Contract, call_or_put, check_choice
+from jaxprice.market.units import TIME
+from jaxprice.numerics.pytree import Numeric, Rule, number, static
+
+
+class Basket(Contract):
+    """A call or put on `sum(weights * spots)` at expiry, or with `average="geometric"` on `prod(spots ** weights)`.
+
+    Weights are used as given, and may have either sign: `(1, -1)` makes a spread, whose strike may be negative.
+    """
+
+    strike: Numeric = number()
+    expiry: Numeric = number(TIME)
+    weights: Numeric = number(kw_only=True, axes=1)
+    average: str = static(default="arithmetic", kw_only=True)
+    right: Numeric = call_or_put()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("average", self.average, ("arithmetic", "geometric"))
+        if not np.ndim(self.weights) or not self._assets:
+            raise ValueError(f"weights must be a list with one entry per asset, but got {self.weights!r:.80}")
+
+    @property
+    def _assets(self) -> int:
+        return int(np.shape(self.weights)[-1])
+
+    def _rules(self) -> Iterator[Rule]:
+        if self.average == "geometric":
+            yield Rule(self.strike >= 0, "strike", self.strike, "at least 0 for a geometric basket")

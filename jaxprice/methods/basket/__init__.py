@@ -1,0 +1,1 @@
+"""Deterministic methods for options on several assets."""

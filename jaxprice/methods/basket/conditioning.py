@@ -1,0 +1,64 @@
+"""Two lognormal assets: Black's formula given one of them, and a quadrature over that one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.methods.basket.assets import check_assets
+from jaxprice.methods.basket.pair import LEAST_SHARE, as_pair, gauss_nodes, stretches
+from jaxprice.methods.engine import Engine, Estimate, judge
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.tiles import Layout, Tiling, over_tiles
+from jaxprice.models.moves import deviation
+from jaxprice.numerics import normal
+from jaxprice.numerics.elementary import log, once
+from jaxprice.numerics.tracing import as_float, epsilon, with_value
+
+# The payoff is at most 1, and the normal mass beyond this many deviations is below rounding.
+_REACH = 8.3
+# Nodes per stretch, for the price and for the rule that checks it. High correlations need this many.
+_NODES, _CHECKING_NODES = 128, 96
+_FLAT = 40.0
+
+
+def _price(problem: Problem) -> tuple[Array, Array]:
+    pair = as_pair(problem)
+    ratios = pair.loads[1:] - pair.loads[0]
+    covariance = problem.model._covariance(as_float(problem.market._now), problem.contract.expiry)
+    (across, shared), (_, along) = jnp.einsum("ia,ab,jb->ij", ratios, covariance, ratios, precision="highest")
+    # Y is widened by a few roundings, so that its range has a length.
+    along = with_value(along, jnp.maximum(along, 0.0)) + (1e4 * epsilon() if epsilon() < 1e-10 else 1e-5) ** 2
+    size, slope = jnp.sqrt(along), shared / along
+    rest = deviation(across - slope * shared)
+    # Given Y = y, the larger term has the mean exp(log_b + slope y).
+    log_b = jnp.log(pair.b) + slope * along * (1 - slope) / 2
+    edges = stretches(log_b, pair.c, slope, -along / 2 - _REACH * size, -along / 2 + _REACH * size)
+
+    def integral(count: int) -> Array:
+        z, weights = gauss_nodes((edges + along / 2) / size, count)
+        y = size * z - along / 2
+        strike = jnp.maximum(1 - pair.c * jnp.exp(y), LEAST_SHARE)
+        centre = once((log(strike) - log_b - slope * y) / rest)
+        above, below = (normal.cdf(jnp.clip(centre + half, -_FLAT, _FLAT)) for half in (rest / 2, -rest / 2))
+        larger = jnp.exp(log_b + slope * y - z * z / 2) / normal.SQRT_TWO_PI
+        return (weights * (strike * above * normal.density(z) - larger * below)).sum()
+
+    value = integral(_NODES)
+    change = lax.stop_gradient(jnp.abs(value - integral(_CHECKING_NODES)))
+    return pair.price(value)[None], (pair.unit * (4 * change + 1e-12) + pair.rounding())[None]
+
+
+class Conditioning(Engine):
+    name = "closed-form"
+    tiling = Tiling((), overhead=0, widest=1, chunk=256)
+
+    def serial(self, plan: Layout) -> bool:
+        return True
+
+    def plan(self, problem: Problem) -> Any:
+        check_assets(problem)
+        return super().plan(problem)
+
+    def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Any) -> Estimate:
+        return judge(problem, tol, *over_tiles(lambda tiles: tiles.map(_price), problem, plan))

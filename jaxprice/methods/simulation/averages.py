@@ -1,0 +1,116 @@
+"""Asians. A geometric average is lognormal given a path's shocks, and an arithmetic one is a sum of such terms."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.simulation.payoff import Outcome, Path, Payoff, exchange, log_of, lognormal_mean, tail_sums
+from jaxprice.methods.simulation.sums import option_on_sum
+from jaxprice.methods.simulation.timeline import Timeline
+from jaxprice.models.moves import deviation
+from jaxprice.numerics.elementary import once
+from jaxprice.numerics.pytree import Numeric
+
+
+class Shares(NamedTuple):
+    """The weight in the average of the spot at the end of each period, of today's, and of each of the past `levels`."""
+
+    ahead: Array
+    today: Numeric
+    past: Numeric
+    levels: Array
+
+
+def fixing_shares(contract: Any, periods: int) -> Shares:
+    count = contract._count + contract.include_spot + contract.past_fixings.shape[-1]
+    ahead = jnp.where(np.arange(periods) < contract._count, 1 / count, 0.0)
+    return Shares(ahead, contract.include_spot / count, 1 / count, contract.past_fixings)
+
+
+def _window_shares(contract: Any, timeline: Timeline) -> Shares:
+    """The trapezoid rule. The window up to today counts at today's spot, and a window of no length is the last spot."""
+    length = contract.expiry - contract.start
+    per_year = jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1.0), 0.0)
+    halves = jnp.where(timeline.period == 1, jnp.diff(timeline.times) * per_year / 2, 0.0)
+    ahead = halves + jnp.append(halves[1:], jnp.where(length > 0, 0.0, 1.0))
+    today = halves[0] + jnp.where(contract.start > 0, 0.0, timeline.times[0] * per_year)
+    levels = jnp.zeros(0) if contract.past_average is None else jnp.stack([contract.past_average])
+    return Shares(ahead, today, jnp.where(contract.start > 0, 0.0, -contract.start * per_year), levels)
+
+
+def geometric(problem: Problem, path: Path, shares: Shares) -> Outcome:
+    """The option on the geometric average, with a forward on the arithmetic one as its control."""
+    contract, market = problem.contract, problem.market
+    forwards, loads = market.forward(path.timeline.times[1:]), tail_sums(shares.ahead)
+    level = (shares.ahead * log_of(forwards / market.spot)).sum() + shares.past * log_of(
+        shares.levels / market.spot
+    ).sum()
+    average = market.spot * jnp.exp(level) * lognormal_mean(path, loads)
+    surprises = forwards[:, None] * (jnp.exp(jnp.cumsum(path.mean + path.variance / 2, axis=0)) - 1)
+    control = (shares.ahead[:, None] * surprises).sum(0)
+    if contract.strike is None:
+        variance, control = ((1 - loads[:, None]) ** 2 * path.variance).sum(0), surprises[-1] - control
+        value = exchange(forwards[-1] + surprises[-1], average, variance, contract.right)
+    else:
+        value = exchange(average, contract.strike, (loads[:, None] ** 2 * path.variance).sum(0), contract.right)
+    discount = market.discount(contract.expiry)
+    return Outcome(discount * value, discount * control)
+
+
+def _arithmetic(problem: Problem, path: Path, shares: Shares, draws: Array) -> Array:
+    """Integrates out the normal that drives the geometric twin. Every spot increases with it."""
+    contract, market = problem.contract, problem.market
+    loads = tail_sums(shares.ahead)[:, None]
+    loads = jnp.maximum(1 - loads, 0.0) if contract.strike is None else loads
+    sizes = once(deviation(path.variance))
+    direction = loads * sizes
+    # With no load at all, as when every fixing is past, any direction does.
+    direction = direction + jnp.where((loads > 0).any(), 0.0, sizes)
+    direction = once(direction / jnp.sqrt((direction**2).sum(0)))
+    rest = draws - direction * (direction * draws).sum(0)
+    slopes = jnp.cumsum(sizes * direction, axis=0)
+    spots = market.forward(path.timeline.times[1:])[:, None] * jnp.exp(
+        jnp.cumsum(path.mean + sizes * rest, axis=0) + slopes**2 / 2
+    )
+    known = shares.today * market.spot + shares.past * shares.levels.sum()
+    if contract.strike is None:
+        weights, constant = (-shares.ahead).at[-1].add(1.0), -known
+    else:
+        weights, constant = shares.ahead, known - contract.strike
+    means = jnp.concatenate([weights[:, None] * spots, jnp.full_like(spots[:1], constant)]) / market.spot
+    value = option_on_sum(once(means), jnp.pad(slopes, ((0, 1), (0, 0))), contract.right)
+    return market.discount(contract.expiry) * market.spot * value
+
+
+class Average(Payoff):
+    def __init__(self, contract: Any) -> None:
+        self.continuous, self.is_geometric = contract.dates is None, contract.average == "geometric"
+
+    def periods(self, contract: Any) -> int:
+        return 2 if self.continuous else contract._count + self._needs_expiry(contract)
+
+    def _needs_expiry(self, contract: Any) -> bool:
+        return not contract._count or (contract.strike is None and type(contract.dates) is not int)
+
+    def anchors(self, contract: Any, now: Array) -> Array:
+        if self.continuous:
+            return jnp.stack([jnp.where(contract.start > 0, contract.start, now), contract.expiry])
+        times = contract._times(now)
+        return jnp.append(times, contract.expiry) if self._needs_expiry(contract) else times
+
+    def blocks(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
+        return [] if self.is_geometric else [(periods, 1)]
+
+    def twin(self, problem: Problem) -> Any:
+        return None if self.is_geometric else problem.contract._with(average="geometric")
+
+    def value(self, problem: Problem, path: Path, draws: list[Array], rebated: bool) -> Outcome:
+        contract = problem.contract
+        shares = _window_shares(contract, path.timeline) if self.continuous else fixing_shares(contract, len(path.mean))
+        twin = geometric(problem, path, shares)
+        if self.is_geometric:
+            return twin
+        return Outcome(_arithmetic(problem, path, shares, draws[0][:, 0]), twin.forward, twin.value)

@@ -1,0 +1,141 @@
+"""One chunk of paths: draw it, step it finely and coarsely, and add up what each element is worth on it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprice.contracts.asian import Asian
+from jaxprice.contracts.barrier import AsianBarrier, Barrier, DoubleBarrier
+from jaxprice.contracts.basket import Basket
+from jaxprice.contracts.european import Digital, European, ForwardStart
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.simulation.averages import Average
+from jaxprice.methods.simulation.barriers import AverageBarrier, SpotBarrier
+from jaxprice.methods.simulation.baskets import Product, WeightedSum
+from jaxprice.methods.simulation.payoff import Path, Payoff
+from jaxprice.methods.simulation.timeline import Timeline, by_period, count_knots, lay_steps
+from jaxprice.methods.simulation.vanilla import AtExpiry, StartsLater
+from jaxprice.methods.tiles import pick
+from jaxprice.models.moves import Move, deviation
+from jaxprice.numerics import sobol
+from jaxprice.numerics.tracing import as_float
+
+_PAYOFFS: dict[Any, type[Payoff]] = {
+    European: AtExpiry,
+    Digital: AtExpiry,
+    ForwardStart: StartsLater,
+    Asian: Average,
+    Barrier: SpotBarrier,
+    DoubleBarrier: SpotBarrier,
+    AsianBarrier: AverageBarrier,
+}
+SINGLE_ASSET_CONTRACTS = tuple(_PAYOFFS)
+# At least this share of paths has a jump, however low the intensity, which also gives a derivative at 0.
+_LEAST_JUMPS = 0.05
+
+
+def payoff_of(contract: Any) -> Payoff:
+    if isinstance(contract, Basket):
+        return (Product if contract.average == "geometric" else WeightedSum)(contract)
+    return next(payoff for kind, payoff in _PAYOFFS.items() if isinstance(contract, kind))(contract)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The static sizes of a chunk."""
+
+    steps: int
+    biased: bool  # Whether the steps leave an error, which paths of half as many steps then measure.
+
+    @staticmethod
+    def of(problem: Problem, steps: int) -> "Scheme":
+        """The scheme with at least `steps` steps, unless fewer are exact."""
+        contract, payoff = problem.contract, payoff_of(problem.contract)
+        periods = payoff.periods(contract)
+        if problem.model._exact_steps and not payoff.continuous:
+            return Scheme(periods, False)
+        half, least = -(-steps // 2), periods + count_knots(problem.model)
+        if type(getattr(contract, "dates", None)) is int and least == periods:
+            half = periods * -(-half // periods)
+        else:  # Each period has one step, and shares the rest by its length.
+            half += least - 1
+        return Scheme(2 * (half + (half % 2 if payoff.bridged else 0)), True)
+
+
+def _paired(values: Array) -> Array:
+    return values[::2] + values[1::2]
+
+
+def _coarse_draws(draws: Array) -> Array:
+    """The same Brownian motions, seen at every other step."""
+    return _paired(draws) / math.sqrt(2)
+
+
+def walk(model: Any, draws: Array, times: Array) -> Any:
+    return model._walk_together(draws, times) if model._several_assets else model._walk(draws, times)
+
+
+def _coarse_move(model: Any, fine: Any, draws: Array, timeline: Timeline) -> Any:
+    """The same paths in half as many steps. Jumps are kept, since drawing them again would only add noise."""
+    weight = fine.weight[::2] * fine.weight[1::2]
+    if model._exact_steps:
+        return Move(*map(_paired, fine))._replace(weight=weight)
+    move = walk(model, _coarse_draws(draws), timeline.times)
+    if not model._jumps_apart:
+        return move
+    jumps = {name: _paired(getattr(fine, name)) for name in ("jump", "jump_variance") if name in fine._fields}
+    return move._replace(weight=weight, **jumps)
+
+
+def _path(payoff: Payoff, move: Any, timeline: Timeline, now: Array, anchors: Array) -> Any:
+    if not isinstance(move, Move):
+        return move
+    if payoff.bridged:
+        # The jumps of two steps happen between them, which is the midpoint rule for their times.
+        jump = jnp.stack([_paired(move.jump), jnp.zeros_like(move.jump[::2])], axis=1).reshape(move.jump.shape)
+        return Path(timeline, move.mean, move.variance + move.jump_variance, move.diffusion, jump)
+    mean, variance = move.mean + move.jump, move.variance + move.jump_variance
+    if payoff.continuous:
+        return Path(timeline, mean, variance)
+    mean, variance = (by_period(x, timeline.period, len(anchors)) for x in (mean, variance))
+    return Path(Timeline(jnp.append(now, anchors), jnp.arange(len(anchors))), mean, variance)
+
+
+def chunk_sums(tile: Problem, scheme: Scheme, points: int, rebated: bool, seed: Array, first: Array) -> Array:
+    """Sums over the paths, with axes (element, fine or coarse, kind).
+
+    The kinds are the value, its two controls, 1, and 1 where the value was not smoothed, each times the path's weight.
+    """
+    payoff, now = payoff_of(tile.contract), as_float(tile.market._now)
+    anchors = payoff.anchors(tile.contract, now)
+    model = tile.model._oversampled(lax.stop_gradient(_LEAST_JUMPS / jnp.maximum(anchors[-1] - now, 1e-6)))
+    coarse = lay_steps(model, now, anchors, scheme.steps // 2 if scheme.biased else scheme.steps)
+    fine = coarse.halved() if scheme.biased else coarse
+
+    stepwise = payoff.continuous or model._several_assets
+    own = payoff.blocks(tile, scheme.steps if stepwise else len(anchors))
+    sizes = (scheme.steps, int(payoff.bridged and model.shocks > (not model._exact_steps)))
+    *draws, shocks, jump_sizes = sobol.normals([*own, (scheme.steps, model.shocks), sizes], seed, first, points)
+    move = walk(model, shocks, fine.times)
+    if sizes[1]:
+        jump = move.jump + deviation(move.jump_variance) * jump_sizes[:, 0]
+        move = move._replace(jump=jump, jump_variance=jnp.zeros_like(jump))
+
+    def sums(problem: Problem, move: Any, timeline: Timeline, anchors: Array, draws: list[Array]) -> Array:
+        path, weight = _path(payoff, move, timeline, timeline.times[0], anchors), move.weight.prod(axis=0)
+
+        def on_element(element: Problem) -> Array:
+            *values, smoothed = payoff.value(element, path, draws, rebated)
+            return jnp.stack([(weight * x).sum() for x in (*values, 1.0, 1.0 - smoothed)])
+
+        return jnp.asarray(pick(problem, jnp.arange(math.prod(problem.shape))).map(on_element))
+
+    results = [sums(tile, move, fine, anchors, draws)]
+    if scheme.biased:
+        tile, move, coarse, anchors = lax.stop_gradient((tile, move, coarse, anchors))
+        draws = [_coarse_draws(x) if stepwise and len(x) > 1 else x for x in draws]
+        results.append(sums(tile, _coarse_move(tile.model, move, shocks, coarse), coarse, anchors, draws))
+    return jnp.stack(results, axis=1)

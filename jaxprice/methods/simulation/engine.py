@@ -1,0 +1,231 @@
+"""The engine: rounds of paths until the noise is small enough, and finer steps until the bias is."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.basket.assets import check_assets
+from jaxprice.methods.engine import SIMULATED, Engine, Estimate, judge, run
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.simulation.chunks import Scheme, chunk_sums, payoff_of
+from jaxprice.methods.simulation.statistics import REPLICATES, Summary, derivatives_only_if, summarise
+from jaxprice.methods.sizes import Fourier, Simulation
+from jaxprice.methods.tiles import Layout, Tiling, lay_out, over_tiles
+from jaxprice.numerics import sobol
+from jaxprice.numerics.ladder import rung
+from jaxprice.numerics.loops import repeat_while
+from jaxprice.numerics.tracing import compiled, peek, with_value
+
+_FREE = tuple(
+    f"contract.{name}"
+    for name in ("strike", "moneyness", "right", "barrier", "lower", "upper", "rebate", "touched", "past_", "weights")
+)
+# A chunk has about this many steps over all its paths, which keeps it in cache, and bounds reverse mode's memory.
+_CHUNK, _FEWEST_POINTS, _MOST_POINTS = 1 << 15, 64, 2048
+# Left to choose, the engine gives up at this many steps over all paths, or this many rounds.
+_MOST_WORK, _MOST_ROUNDS, _MOST_TRACED_ROUNDS = 1 << 27, 512, 128
+_STEPS_A_YEAR, _FEWEST_STEPS, _MOST_FIRST_STEPS, _MOST_STEPS = 16, 16, 512, 4096
+_TRACED_STEPS_A_YEAR, _TRACED_STEPS = 64, 128
+# The bias left is the change from halving the steps over 2**order - 1. The order is 1 or more, except that a barrier
+# watched continuously may only reach 2/3, or 1/2 with no diffusion to bridge the steps.
+_BRIDGED_BIAS, _UNBRIDGED_BIAS = 1.7, 2.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    twin: Any  # The plan of the control's engine, or None.
+    rebated: bool = dataclasses.field(metadata={"static": True})
+
+
+class Rounds(NamedTuple):
+    """A round is one chunk of each scrambling."""
+
+    done: Array
+    sums: Array
+
+
+def _work(problem: Problem, scheme: Scheme) -> int:
+    return scheme.steps * int(getattr(problem.contract, "_assets", 1))
+
+
+def _points(problem: Problem, scheme: Scheme, paths: int | None) -> int:
+    points = min(max(1 << max(_CHUNK // _work(problem, scheme), 1).bit_length() - 1, _FEWEST_POINTS), _MOST_POINTS)
+    return points if paths is None else min(points, 1 << (-(-paths // REPLICATES) - 1).bit_length())
+
+
+def _most_rounds(problem: Problem, scheme: Scheme, points: int) -> int:
+    return min(1 << max(_MOST_WORK // (_work(problem, scheme) * points * REPLICATES), 1).bit_length() - 1, _MOST_ROUNDS)
+
+
+def _no_rounds(plan: Plan, scheme: Scheme) -> Rounds:
+    return Rounds(np.zeros((), np.int32), np.zeros((*plan.layout.shape, REPLICATES, 1 + scheme.biased, 5)))  # type: ignore[arg-type]
+
+
+def _round(problem: Problem, plan: Plan, scheme: Scheme, points: int, seed: Array, state: Rounds) -> Rounds:
+    first = state.done.astype(jnp.uint32) * np.uint32(points)
+
+    def replicate(index: Array) -> Array:
+        own = sobol.mix(sobol.mix(seed.astype(jnp.uint32), np.uint32(1)), index)
+        return jnp.asarray(
+            over_tiles(
+                lambda tiles: tiles.map(lambda tile: chunk_sums(tile, scheme, points, plan.rebated, own, first)),
+                problem,
+                plan.layout,
+            )
+        )
+
+    sums = lax.map(jax.checkpoint(replicate, prevent_cse=False), jnp.arange(REPLICATES, dtype=jnp.uint32))
+    return Rounds(state.done + 1, state.sums + jnp.moveaxis(sums, 0, -3))
+
+
+def _estimate(problem: Problem, state: Rounds, points: int, twin: Any, tol: Array) -> Estimate:
+    summary = summarise(state.sums, twin, problem.scale, state.done * float(points * REPLICATES), tol)
+    if payoff_of(problem.contract).bridged:
+        factor = _UNBRIDGED_BIAS if problem.model._vol_shifted(0.0) is None else _BRIDGED_BIAS
+        summary = summary._replace(bias=factor * summary.bias, bias_noise=factor * summary.bias_noise)
+    sound = (state.sums[..., 0, 4] == 0).all(-1) & problem.model._smooths
+    price = derivatives_only_if(sound, with_value(summary.price, jnp.maximum(summary.price, 0.0)))
+    return judge(problem, tol, price, summary.noise + summary.bias, summary)
+
+
+def _worth_going_on(problem: Problem, estimate: Estimate, tol: Array) -> Array:
+    """Whether more paths can help an element: not once its steps alone are sure to miss, and outweigh the noise."""
+    summary: Summary = estimate.detail
+    hopeless = (summary.bias - summary.bias_noise > tol * problem.scale) & (summary.noise < summary.bias)
+    return (~estimate.converged & ~hopeless & jnp.isfinite(estimate.error)).any()
+
+
+@jax.custom_batching.custom_vmap
+def _for_any(flag: Array) -> Array:
+    """Under `vmap`, whether the flag holds anywhere. A batched condition would run every round, needed or not."""
+    return flag
+
+
+@_for_any.def_vmap
+def _for_any_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _for_any(flags.any()), False
+
+
+@compiled
+def _advance(problem: Problem, plan: Plan, tol: Array, twin: Any, state: Any, counts: Array, *, sizes: Any) -> Any:
+    """Rounds up to a number that is not compiled in. `counts` holds that number and the seed."""
+    state = lax.while_loop(lambda s: s.done < counts[0], lambda s: _round(problem, plan, *sizes, counts[1], s), state)
+    estimate = _estimate(problem, state, sizes[1], twin, tol)
+    return state, estimate, _worth_going_on(problem, estimate, tol)
+
+
+class Simulator(Engine):
+    """`discrete` and `continuous` are the engines that price controls: those on dates, and continuous averages."""
+
+    name = "simulation"
+    prefers_reverse = True
+
+    def __init__(self, discrete: Engine, continuous: Engine) -> None:
+        self._twin_engines = discrete, continuous
+
+    def tol(self, problem: Problem) -> float:
+        return SIMULATED
+
+    def serial(self, plan: Plan) -> bool:
+        return True
+
+    def _twin(self, problem: Problem) -> tuple[Engine, Problem] | None:
+        # Under a lognormal model the control is the same on every path.
+        payoff = payoff_of(problem.contract)
+        contract = None if problem.model._lognormal else payoff.twin(problem)
+        if contract is None:
+            return None
+        return self._twin_engines[payoff.continuous and not payoff.bridged], problem._with(contract=contract)
+
+    def _twin_price(self, problem: Problem, plan: Plan, tol: Any) -> tuple[Array, Array] | None:
+        if (found := self._twin(problem)) is None:
+            return None
+        engine, twin = found
+        method = engine.default(twin, Fourier(nodes=0, steps=32 if engine is self._twin_engines[1] else None))
+        return run(twin, plan.twin, tol, engine=engine, method=method)[:2]
+
+    def plan(self, problem: Problem) -> Plan:
+        check_assets(problem)
+        # Elements share their paths. A payoff that walks them needs room for that, and saves less by sharing.
+        widest = 8 if payoff_of(problem.contract).blocks(problem, 1) else 128
+        layout = lay_out(problem, Tiling((*_FREE, "market"), overhead=widest // 4, widest=widest, chunk=1))
+        rebate, twin = getattr(problem.contract, "rebate", 0.0), self._twin(problem)
+        rebated = isinstance(rebate, jax.core.Tracer) or bool(np.any(np.asarray(rebate)))
+        return Plan(layout, twin and twin[0].plan(twin[1]), rebated)
+
+    def _steps(self, problem: Problem, yearly: float, least: int) -> int:
+        expiry = peek(problem.contract.expiry)
+        steps = _TRACED_STEPS if expiry is None else max(yearly * np.max(expiry), least)
+        return rung(min(steps * (2 if payoff_of(problem.contract).bridged else 1), _MOST_FIRST_STEPS))
+
+    def default(self, problem: Problem, wish: Simulation) -> Simulation:
+        return wish._filled(steps=self._steps(problem, _TRACED_STEPS_A_YEAR, _TRACED_STEPS_A_YEAR))
+
+    def first(self, problem: Problem, tol: float, wish: Simulation) -> Simulation:
+        pace = problem.model._pace
+        return wish._filled(steps=self._steps(problem, _STEPS_A_YEAR * pace, int(_FEWEST_STEPS * math.sqrt(pace))))
+
+    def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Estimate:
+        scheme = Scheme.of(problem, method.steps)
+        points, twin = _points(problem, scheme, method.paths), self._twin_price(problem, plan, tol)
+        seed, blank = jnp.asarray(method.seed % 2**31, jnp.int32), jax.tree.map(jnp.asarray, _no_rounds(plan, scheme))
+
+        def add_round(state: Rounds) -> Rounds:
+            return _round(problem, plan, scheme, points, seed, state)
+
+        def more(state: Rounds) -> Array:
+            fixed, known, state = lax.stop_gradient((problem, twin, state))
+            # Sobol points are balanced only in powers of two.
+            unbalanced = (state.done & (state.done - 1) > 0) | (state.done == 0)
+            return unbalanced | _for_any(_worth_going_on(fixed, _estimate(fixed, state, points, known, tol), tol))
+
+        if method.paths is None:
+            most = min(_most_rounds(problem, scheme, points), _MOST_TRACED_ROUNDS)
+            state = repeat_while(more, add_round, blank, most=most, reversible=True)
+        else:
+            state = lax.scan(
+                lambda s, _: (add_round(s), None), blank, length=-(-method.paths // (points * REPLICATES))
+            )[0]
+        return _estimate(problem, state, points, twin, tol)
+
+    def solve(self, problem: Problem, plan: Plan, tol: float, wish: Simulation) -> tuple[Estimate, Simulation]:
+        method, twin = self.first(problem, tol, wish), self._twin_price(problem, plan, tol)
+        allowed = tol * np.asarray(problem.scale)
+        while True:
+            assert method.steps is not None
+            scheme = Scheme.of(problem, method.steps)
+            points = _points(problem, scheme, wish.paths)
+            rounds = -(-(wish.paths or 1) // (points * REPLICATES))
+            may_refine = wish.steps is None and scheme.biased and scheme.steps < _MOST_STEPS
+            state, excess = _no_rounds(plan, scheme), 0.0
+            while True:
+                counts = np.array([rounds, wish.seed % 2**31], np.int32)
+                state, estimate, going = _advance(
+                    problem, plan, tol, twin, state, counts, sizes=(scheme, points), serial=True
+                )
+                last = wish.paths is not None or rounds >= _most_rounds(problem, scheme, points) or not going
+                excess = _excess_bias(estimate, allowed, last) if may_refine else 0.0
+                if last or excess > 1:
+                    break
+                rounds *= 2
+            if excess <= 1:
+                return estimate, method._filled(paths=rounds * points * REPLICATES)
+            steps = max(method.steps, scheme.steps if type(getattr(problem.contract, "dates", 0)) is int else 0)
+            method = dataclasses.replace(method, steps=min(rung(steps * (4 if excess > 3 else 2)), _MOST_STEPS))
+
+
+def _excess_bias(estimate: Estimate, allowed: Any, last: bool) -> float:
+    """How many times its share of the tolerance the bias of an unconverged element surely is, if finer steps help."""
+    summary = Summary(*map(np.asarray, estimate.detail))
+    wanted = ~np.asarray(estimate.converged) & np.isfinite(summary.noise)
+    if last:  # No more paths are coming, so steps are of use only where the bias is the larger part.
+        wanted &= summary.noise < np.maximum(summary.bias, allowed)
+    sure = summary.bias - summary.bias_noise * (0.5 if last else 0.7)
+    return float(np.max(np.where(wanted, sure / (allowed / 2), 0.0)))

@@ -1,0 +1,65 @@
+"""What a sampler returns: the law of a step's log-return, given the shocks that were drawn.
+
+The normal part of a return is left undrawn. Payoffs integrate it out, which removes their kinks and jumps before
+anything is differentiated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprice.numerics.pytree import Numeric
+from jaxprice.numerics.tracing import epsilon
+
+_FEW_TERMS = 4
+
+
+class Move(NamedTuple):
+    """The log-return over one step is normal, of mean `mean + jump` and variance `variance + jump_variance`.
+
+    Each field is a number, or has one entry per path. `state` is the variance at the end of the step. Only
+    continuous barriers tell the `jump` fields from the others, or need `diffusion`: the quadratic variation of the
+    path's continuous part, where that is not `variance`. `weight` is a likelihood ratio, which carries the
+    derivatives of discrete choices such as the number of jumps.
+    """
+
+    mean: Numeric = 0.0
+    variance: Numeric = 0.0
+    jump: Numeric = 0.0
+    jump_variance: Numeric = 0.0
+    state: Numeric = 0.0
+    diffusion: Numeric = None
+    weight: Numeric = 1.0
+
+
+class JointMove(NamedTuple):
+    """Steps of several assets, with axes (step, asset, path).
+
+    The log-returns are `mean + jump + deviation * (factor @ normals)`, where `factor` has axes (step, asset, asset).
+    Its first axis has length 1 if all steps share it.
+    """
+
+    mean: Array
+    deviation: Array
+    factor: Array
+    jump: Array
+    state: Any
+    weight: Array
+
+
+def least_variance() -> float:
+    """A variance too small to move a price, whose root can still be differentiated twice."""
+    return 1e-28 if epsilon() < 1e-10 else 1e-14
+
+
+def deviation(variance: Numeric) -> Array:
+    return jnp.sqrt(jnp.maximum(variance, least_variance()))
+
+
+def mixed(matrices: Array, vectors: Array) -> Array:
+    """`matrices @ vectors`, step by step. Products of a few terms are spelled out, so that they fuse."""
+    count = matrices.shape[-1]
+    if not 0 < count <= _FEW_TERMS:
+        return jnp.matmul(matrices, vectors, precision="highest")
+    return jnp.asarray(sum(matrices[..., i : i + 1] * vectors[..., i : i + 1, :] for i in range(count)))
