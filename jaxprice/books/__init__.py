@@ -1,0 +1,1 @@
+"""Books of trades: pricing them in batches, and revaluing them under scenarios."""

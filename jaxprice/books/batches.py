@@ -1,0 +1,137 @@
+"""Cutting a book into pieces of a few sizes, and running them so that a bad trade spoils only itself."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxprice.calibration.fit import Fit
+from jaxprice.checks import AccuracyWarning, UnitsWarning, check, check_type, warn
+from jaxprice.contracts.european import Digital, European, ForwardStart
+from jaxprice.files.books import Batch, Book, read_book, taken
+from jaxprice.market.market import Market
+from jaxprice.market.units import TIME
+from jaxprice.models.base import Model
+from jaxprice.numerics.ladder import rung
+from jaxprice.sharding import Arrays, Progress, devices, map_sharded
+
+# The most prices in one piece: of contracts that cost a microsecond, and of those that cost milliseconds.
+_MOST_CHEAP, _MOST_DEAR = 1 << 18, 1 << 10
+# A batch is cut for the sake of idle devices only into pieces of at least this many prices.
+_LEAST_SHARED = 16
+# Cheap pieces are padded to a power of 4 up to this size, as compiling costs more than all their prices.
+_SMALL = 1 << 12
+_ANY = ""
+
+
+class Setting:
+    """A book with the model and market of each of its underlyings."""
+
+    def __init__(self, book: Any, model: Any, market: Any, date: Any) -> None:
+        models = model if isinstance(model, Mapping) else {_ANY: model}
+        self.worlds, dates = {}, set()
+        for name, one in models.items():
+            own = market.get(name) if isinstance(market, Mapping) else market
+            if isinstance(one, Fit):
+                dates.add(one.date)
+                one, own = one.model, one.market if own is None else own
+            check_type("model", one, Model, "BlackScholes(vol=0.2), or a Fit")
+            check_type("market", own, Market, "Market(spot=100.0, rate=0.03)")
+            per_asset = np.shape(own.spot)[-1:] if one._several_assets else ()
+            if check(one, 1.0).shape or check(own, 1.0).shape != per_asset:
+                raise ValueError("a book takes one model and one market. For ladders of spots, use scenario_risk")
+            self.worlds[str(name).casefold()] = one, own
+        if date is None and len(dates - {None}) > 1:
+            raise ValueError("the fits have different dates: say which to count from with --date (date=)")
+        if isinstance(book, Book) and date is not None:
+            raise ValueError("a Book has counted its times already: give date to read_book")
+        self.book = book if isinstance(book, Book) else read_book(book, date=date or next(iter(dates - {None}), None))
+
+        named = sorted({batch.underlying.casefold() for batch in self.book._batches} - {""})
+        if _ANY in self.worlds and len(named) > 1:
+            raise ValueError(
+                f"the book has trades on several underlyings ({', '.join(named):.200}), but there is one model: give "
+                "--fit NAME=FILE for each, or in Python a mapping from names to fits or models"
+            )
+        for batch in self.book._batches:
+            if (far := batch.contract.expiry > TIME.usual).any():
+                row, expiry = self.book.row[batch.trades[far][0]], batch.contract.expiry[far][0]
+                warn(f"The expiry in row {row} is {expiry:g}, and is used as given. {TIME.hint}", UnitsWarning)
+
+    def world(self, batch: Batch) -> tuple[Any, Market]:
+        found = self.worlds.get(_ANY) or self.worlds.get(batch.underlying.casefold())
+        if found is None:
+            raise ValueError(f"no model is given for the underlying {batch.underlying!r:.40}")
+        return found
+
+    def run(
+        self, work: Callable[[Batch], Arrays], prices_each: int, options: Any, progress: Progress | None
+    ) -> tuple[list[Arrays], dict[int, str]]:
+        """`work` on every piece. Returns its results, each with its "trades", and the reason for every other trade."""
+        pieces = [piece for batch in self.book._batches for piece in _pieces(batch, prices_each)]
+        inputs = [(piece.contract, piece.trades) for piece in pieces], self.worlds, self.book.quantity, options
+        with warnings.catch_warnings():
+            # Each trade's status reports a miss, and units have been remarked on once already.
+            warnings.simplefilter("ignore", AccuracyWarning)
+            warnings.simplefilter("ignore", UnitsWarning)
+            packed = map_sharded(lambda piece: _pack(*_isolated(work, piece)), pieces, inputs=inputs, progress=progress)
+        results: list[Arrays] = []
+        faults = dict(self.book.faults)
+        for arrays in packed:
+            parts: dict[str, Arrays] = {}
+            for label, array in arrays.items():
+                parts.setdefault(label.partition(" ")[0], {})[label.partition(" ")[2]] = array
+            for part in parts.values():
+                if "fault" in part:
+                    faults.update({x: f"row {self.book.row[x]}: {part['fault']}" for x in part["trades"].tolist()})
+                else:
+                    results.append(part)
+        return results, dict(sorted(faults.items()))
+
+
+def _is_cheap(batch: Batch) -> bool:
+    return isinstance(batch.contract, European | Digital | ForwardStart)
+
+
+def _pieces(batch: Batch, prices_each: int) -> list[Batch]:
+    """Trades that can share work, such as those of one expiry and barrier, stay together."""
+    contract, size = batch.contract, len(batch.trades)
+    count = math.ceil(size * prices_each / (_MOST_CHEAP if _is_cheap(batch) else _MOST_DEAR))
+    count = min(max(count, min(len(devices()), size * prices_each // _LEAST_SHARED)), size)
+    if count == 1:
+        return [batch]
+    names = [x for x in contract._dynamic if x not in ("strike", "right") and np.shape(getattr(contract, x)) == (size,)]
+    order = np.lexsort([getattr(contract, name) for name in reversed(names)])
+    return [taken(batch, part) for part in np.array_split(order, count)]
+
+
+def padded(batch: Batch) -> Any:
+    """The contract with its last trade repeated up to one of a few sizes."""
+    size = len(batch.trades)
+    target = 4 ** max(math.ceil(math.log2(size) / 2), 2) if _is_cheap(batch) and size <= _SMALL else rung(size)
+    return taken(batch, np.minimum(np.arange(target), size - 1)).contract
+
+
+def _attempt(work: Callable[[Batch], Arrays], batch: Batch) -> Arrays:
+    try:
+        return {**work(batch), "trades": batch.trades}
+    except ValueError as error:
+        return {"fault": np.array(str(error)), "trades": batch.trades}
+
+
+def _isolated(work: Callable[[Batch], Arrays], batch: Batch, result: Arrays | None = None) -> list[Arrays]:
+    """Halve a batch that is refused, until the trades at fault stand alone or all are refused alike."""
+    result = _attempt(work, batch) if result is None else result
+    if "fault" not in result or len(batch.trades) == 1:
+        return [result]
+    halves = [taken(batch, part) for part in np.array_split(np.arange(len(batch.trades)), 2)]
+    results = [_attempt(work, half) for half in halves]
+    if len(batch.trades) > _MOST_DEAR and all(x.get("fault") == result["fault"] for x in results):
+        return [result]
+    return [part for half, own in zip(halves, results, strict=True) for part in _isolated(work, half, own)]
+
+
+def _pack(*parts: Arrays) -> Arrays:
+    return {f"{index} {name}": array for index, part in enumerate(parts) for name, array in part.items()}

@@ -1,0 +1,158 @@
+"""`price_book`: every trade's price, error and Greeks, with totals."""
+
+import datetime
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprice.books.batches import Setting, padded
+from jaxprice.checks import AccuracyWarning, check_tol, warn
+from jaxprice.files.books import Batch
+from jaxprice.files.writing import write_table
+from jaxprice.greeks import greeks as greeks_of
+from jaxprice.numerics.pytree import describe
+from jaxprice.pricing import valuation
+from jaxprice.sharding import Arrays, Progress
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga")
+OK = "ok"
+
+
+class BookWarning(UserWarning):
+    """Some trades of a book could not be priced, and its totals leave them out."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PricedBook:
+    """One entry per trade, in the book's order. `price`, `error` and `greeks` are per unit, or NaN if absent.
+
+    `status` is "ok", or starts with "inaccurate" for a price that misses `tol`, or with "error" for a trade that has
+    no price. `totals` sums the price and each Greek, times the quantity, over the trades that have one.
+    """
+
+    id: list[str]
+    quantity: np.ndarray
+    price: np.ndarray
+    error: np.ndarray
+    greeks: dict[str, np.ndarray]
+    status: list[str]
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    def __repr__(self) -> str:
+        return f"PricedBook({len(self)} trades, {self.status.count(OK)} ok, totals={self.totals})"
+
+    @property
+    def ok(self) -> bool:
+        """Whether every trade was priced to its tolerance."""
+        return self.status.count(OK) == len(self)
+
+    @property
+    def totals(self) -> dict[str, float]:
+        return {name: float(np.nansum(self.quantity * x)) for name, x in {"price": self.price, **self.greeks}.items()}
+
+    def _columns(self) -> dict[str, Any]:
+        numbers = {"quantity": self.quantity, "price": self.price, "error": self.error, **self.greeks}
+        return {"id": self.id, **numbers, "status": self.status}
+
+    def to_frame(self) -> Any:
+        """The results as a pandas DataFrame."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results atomically, as CSV, or as a workbook if the name ends in .xlsx."""
+        write_table(path, self._columns())
+
+
+def price_book(
+    book: Any,
+    model: Any,
+    market: Any = None,
+    *,
+    date: datetime.date | str | None = None,
+    greeks: bool | str | Iterable[str] = False,
+    tol: float | None = None,
+    progress: Progress | None = None,
+) -> PricedBook:
+    """Price every trade, in batches of like trades that are shared among all devices and processes.
+
+    Args:
+        book: A path, a DataFrame, or a `Book` from `read_book`.
+        model: A model, or a `Fit`, which also brings its market and date. For a book with a column `underlying`,
+            `model` and `market` may be mappings from the names in it.
+        date: The day that dates in the book count from. The default is the fit's.
+        greeks: True for all but the model's, or their names. "model" adds a column `d_name` for each parameter.
+        progress: Called with the number of batches done and their total.
+
+    A trade that cannot be priced does not stop the others: its `status` says why, and there is a `BookWarning`.
+    """
+    names = GREEKS if greeks is True else (greeks,) if isinstance(greeks, str) else tuple(greeks or ())
+    for name in names:
+        if name not in (*GREEKS, "model"):
+            raise ValueError(f"greeks must name some of {', '.join(GREEKS)}, model, but got {name!r:.80}")
+    check_tol(tol, 1e-10)
+    setting = Setting(book, model, market, date)
+
+    def work(batch: Batch) -> Arrays:
+        contract, world = padded(batch), setting.world(batch)
+        found = valuation(contract, *world, tol=tol)
+        columns = {"price": found.price, "error": found.error, "converged": found.converged}
+        if names:
+            columns.update(_greek_columns(greeks_of(contract, *world, tol=tol, which=names), names))
+        return {name: np.asarray(x)[: len(batch.trades)] for name, x in columns.items()}
+
+    results, faults = setting.run(work, 1, (names, tol), progress)
+    size = len(setting.book)
+    found = dict.fromkeys(["price", "error", "converged", *(name for result in results for name in result)])
+    columns = {name: np.full(size, np.nan) for name in found if name != "trades"}
+    status = [OK] * size
+    for result in results:
+        trades = result.pop("trades")
+        for name, values in result.items():
+            columns[name][trades] = values
+        for index in np.flatnonzero(~np.all([np.isfinite(x) for x in result.values()], axis=0) | ~result["converged"]):
+            row, error = setting.book.row[trades[index]], result["error"][index]
+            if not np.isfinite(result["price"][index]):
+                faults[trades[index]] = f"row {row}: the method gave no finite price"
+            elif not result["converged"][index]:
+                status[trades[index]] = f"inaccurate: row {row}: the error of {error:.2g} misses the tolerance"
+            else:
+                status[trades[index]] = f"inaccurate: row {row}: a Greek is not finite"
+    for trade, reason in faults.items():
+        status[trade] = f"error: {reason}"
+    for column in columns.values():
+        column[list(faults)] = np.nan
+    if faults:
+        first = faults[min(faults)]
+        warn(
+            f"{len(faults):,} of {size:,} trades have no price, and are not in the totals. First, {first}", BookWarning
+        )
+    if misses := size - status.count(OK) - len(faults):
+        warn(f"{misses:,} of {size:,} trades miss their tolerance: see their status and error.", AccuracyWarning)
+
+    # A Greek that the model lacks still has its column, so that scripts can rely on it.
+    ordered: dict[str, np.ndarray] = {}
+    for name in names:
+        own = {x: y for x, y in columns.items() if x.partition("[")[0] == name or (name == "model" and x[:2] == "d_")}
+        ordered.update(own or ({} if name == "model" else {name: np.full(size, np.nan)}))
+    return PricedBook(setting.book.id, setting.book.quantity, columns["price"], columns["error"], ordered, status)
+
+
+def _greek_columns(found: Any, names: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:
+    """A Greek with axes of its own, such as a basket's delta, has a column for each entry."""
+    arrays = {name: getattr(found, name) for name in names if name != "model"}
+    if "model" in names:
+        for array, leaf in zip(jax.tree.leaves(found.model), describe(found.model)[2], strict=True):
+            if not leaf.name.endswith(".times"):
+                arrays[f"d_{leaf.name.removesuffix('.values')}"] = array
+    for name, array in arrays.items():
+        if array is not None:
+            for place in np.ndindex(array.shape[1:]):
+                yield name + "".join(f"[{index}]" for index in place), np.asarray(array)[(slice(None), *place)]

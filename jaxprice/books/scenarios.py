@@ -1,0 +1,134 @@
+"""`scenario_risk`: a book revalued in full over a grid of shifts in spot and volatility."""
+
+import datetime
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprice.books.batches import Setting, padded
+from jaxprice.books.pricing import BookWarning
+from jaxprice.checks import AccuracyWarning, UnitsWarning, check, check_tol, warn
+from jaxprice.files.books import Batch
+from jaxprice.files.writing import write_table
+from jaxprice.numerics.pytree import Numeric, as_numeric
+from jaxprice.pricing import valuation
+from jaxprice.sharding import Arrays, Progress
+
+SPOT_SHIFTS, VOL_SHIFTS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2), (-0.05, 0.0, 0.05, 0.1)
+MOST_SHIFTS = 201
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioRisk:
+    """The book's `value` and its estimated `error`, with a row per spot shift and a column per volatility shift.
+
+    `base` is the value with no shift. `faults` lists the trades that are left out of every scenario, and `inaccurate`
+    counts those that miss `tol` in any.
+    """
+
+    spot_shifts: np.ndarray
+    vol_shifts: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    base: float
+    faults: tuple[str, ...]
+    inaccurate: int
+
+    @property
+    def pnl(self) -> np.ndarray:
+        """The change in value."""
+        return self.value - self.base
+
+    @property
+    def ok(self) -> bool:
+        """Whether every trade was priced to its tolerance in every scenario."""
+        return not (self.faults or self.inaccurate)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a row per scenario, atomically, as CSV, or as a workbook if the name ends in .xlsx."""
+        spot, vol = np.meshgrid(self.spot_shifts, self.vol_shifts, indexing="ij")
+        columns = {"spot_shift": spot, "vol_shift": vol, "value": self.value, "pnl": self.pnl, "error": self.error}
+        write_table(path, {name: x.ravel() for name, x in columns.items()})
+
+
+def _shifts(name: str, given: Numeric) -> np.ndarray:
+    shifts = np.atleast_1d(np.asarray(as_numeric(name, given), float))
+    if shifts.ndim > 1 or not 1 <= len(shifts) <= MOST_SHIFTS or not (np.isfinite(shifts) & (shifts > -1)).all():
+        raise ValueError(
+            f"{name} must be 1 to {MOST_SHIFTS} decimals above -1, such as -0.1 for -10%, but got {given!r:.80}"
+        )
+    if shifts.max() > 2:
+        warn(f"{name} goes up to {shifts.max():g}, and is used as given. Was percent meant?", UnitsWarning)
+    return shifts
+
+
+def _vol_shifted(model: Any, shift: float) -> Any:
+    if shift == 0:
+        return model
+    shifted = model._vol_shifted(shift)
+    if shifted is None:
+        raise ValueError(f"{type(model).__name__} has no volatility to shift: give vol_shifts of 0 (--vol-shifts 0)")
+    # A variance would square a negative volatility back into range.
+    roots = [np.sqrt(np.min(part.v0)) for part in model._parts() if "v0" in part._dynamic]
+    try:
+        check(shifted, 1.0)
+        if min(roots, default=np.inf) + shift >= 0:
+            return shifted
+    except ValueError:
+        pass
+    raise ValueError(f"a shift of {shift:g} takes the volatility of {model} below 0: give smaller vol_shifts")
+
+
+def scenario_risk(
+    book: Any,
+    model: Any,
+    market: Any = None,
+    *,
+    spot_shifts: Numeric = SPOT_SHIFTS,
+    vol_shifts: Numeric = VOL_SHIFTS,
+    date: datetime.date | str | None = None,
+    tol: float | None = None,
+    progress: Progress | None = None,
+) -> ScenarioRisk:
+    """Revalue a book under every pair of shifts. The other arguments are those of `price_book`.
+
+    A spot shift is relative: -0.1 multiplies every spot by 0.9. A volatility shift is added to what vega is taken by:
+    `vol`, or `sqrt(v0)` under stochastic variance.
+    """
+    spot_shifts, vol_shifts = _shifts("spot_shifts", spot_shifts), _shifts("vol_shifts", vol_shifts)
+    check_tol(tol, 1e-10)
+    setting = Setting(book, model, market, date)
+    (spots, rows), (vols, columns) = (
+        np.unique(np.append(x, 0.0), return_inverse=True) for x in (spot_shifts, vol_shifts)
+    )
+    models = {id(one): [_vol_shifted(one, shift) for shift in vols.tolist()] for one, _ in setting.worlds.values()}
+
+    def work(batch: Batch) -> Arrays:
+        contract, (one, own), size = padded(batch), setting.world(batch), len(batch.trades)
+        ladder = own._with(spot=np.multiply.outer(1 + spots[:, None], np.asarray(own.spot)))
+        quantity, value, error = setting.book.quantity[batch.trades], [], []
+        converged = np.ones(size, bool)
+        for shifted in models[id(one)]:
+            found = valuation(contract, shifted, ladder, tol=tol)
+            prices = np.asarray(found.price)[:, :size]
+            if not np.isfinite(prices).all():
+                raise ValueError("the method gave no finite price in some scenario")
+            value.append(prices @ quantity)
+            error.append(np.asarray(found.error)[:, :size] @ np.abs(quantity))
+            converged &= np.asarray(found.converged)[:, :size].all(axis=0)
+        return {"value": np.array(value).T, "error": np.array(error).T, "converged": converged}
+
+    results, faults = setting.run(work, len(spots), (spots, vols, tol), progress)
+    value, error = (sum((x[name] for x in results), np.zeros((len(spots), len(vols)))) for name in ("value", "error"))
+    inaccurate, size = sum(int((~x["converged"]).sum()) for x in results), len(setting.book)
+    if faults:
+        first = faults[min(faults)]
+        warn(f"{len(faults):,} of {size:,} trades have no price, and are left out. First, {first}", BookWarning)
+    if inaccurate:
+        warn(
+            f"{inaccurate:,} of {size:,} trades miss their tolerance in some scenario: see the error.", AccuracyWarning
+        )
+    grid, base = np.ix_(rows[:-1], columns[:-1]), float(value[rows[-1], columns[-1]])
+    return ScenarioRisk(spot_shifts, vol_shifts, value[grid], error[grid], base, tuple(faults.values()), inaccurate)

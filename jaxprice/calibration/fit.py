@@ -1,0 +1,80 @@
+"""`Fit`: a calibrated model, and how it is written down."""
+
+import datetime
+import json
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprice.atomic import replacing
+from jaxprice.market.curves import FUNCTIONS
+from jaxprice.market.market import Market
+from jaxprice.numerics.pytree import Value
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The result of `calibrate`.
+
+    `residuals` is the model's volatility less the market's for each quote, and `rmse` their unweighted root mean
+    square. `stderr` has the model's own class, and holds each parameter's standard error: 0 for one that is fixed or
+    on a bound. `undetermined` names the parameters that the quotes leave open. `date` is the quotes' date.
+    """
+
+    model: Any
+    market: Market
+    residuals: np.ndarray
+    rmse: float
+    converged: bool
+    steps: int
+    stderr: Any
+    date: datetime.date | None = None
+    undetermined: tuple[str, ...] = ()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Fit):
+            return NotImplemented
+        mine, theirs = ({**vars(fit), "residuals": None} for fit in (self, other))
+        return mine == theirs and np.array_equal(self.residuals, other.residuals, equal_nan=True)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model}, rmse={self.rmse:.6g}, converged={self.converged}, steps={self.steps})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, atomically. `load_fit` gives back every number exactly."""
+        text = json.dumps(self._record(), indent=2, allow_nan=False)
+        with replacing(path) as stream:
+            stream.write(text + "\n")
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "date": None if self.date is None else self.date.isoformat(),
+            "model": _plain(self.model),
+            "stderr": _plain(self.stderr),
+            "undetermined": list(self.undetermined),
+            "rmse": _plain(self.rmse),
+            "converged": bool(self.converged),
+            "steps": int(self.steps),
+            "market": _plain(self.market),
+            "residuals": _plain(self.residuals),
+        }
+
+
+def _plain(value: Any) -> Any:
+    """A value as JSON's types. JSON has no infinity or NaN, so those become text."""
+    if type(value) in FUNCTIONS:
+        raise ValueError("a function of time cannot be saved: give the curve as a PiecewiseConstant or PiecewiseLinear")
+    if isinstance(value, Value):
+        fields = {name: _plain(getattr(value, name)) for name in value._dynamic}
+        return {"type": type(value).__name__, **fields, **{name: getattr(value, name) for name in value._static}}
+    if value is None:
+        return None
+    if isinstance(value, tuple) or np.ndim(value):
+        return [_plain(part) for part in (value if isinstance(value, tuple) else np.asarray(value))]
+    return float(value) if math.isfinite(value) else str(float(value))

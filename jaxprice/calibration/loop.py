@@ -1,0 +1,151 @@
+"""The one compiled loop that drives any optax optimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxprice.calibration.coordinates import Coordinates
+from jaxprice.calibration.levenberg import held_step, normal_equations
+from jaxprice.calibration.objective import Surface, feller_excess, model_vols, softened
+from jaxprice.calibration.starts import admissible
+from jaxprice.numerics.tracing import compiled
+
+# A point is judged by the decrease that a Gauss-Newton step still promises. It is small beside a share of the loss,
+# plus the loss of a given error in every volatility. The loop aims at the first pair, and the second has converged.
+_AIM, _ENOUGH = (1e-9, 1e-10), (1e-6, 1e-7)
+# That step is damped by this share of the loss, so that a flat valley promises only what lies near.
+_NEARBY = 1e-2
+# Steps without progress after which a converged point is left as it is.
+_POLISH = 3
+# Where a model has no price, every residual is this: worse than any real fit, and finite.
+_PENALTY = 1e3
+
+
+class Settings(NamedTuple):
+    """Numbers that may change with no recompilation."""
+
+    sharpness: Any  # The inverse of the robust loss's scale, or 0.
+    feller: Any  # What the excess over the Feller condition is multiplied by, to make a residual.
+    max_steps: Any
+    patience: Any  # The most steps without progress.
+
+
+class Point(NamedTuple):
+    x: Array
+    loss: Array  # Half the sum of squares.
+    gradient: Array
+    curvature: Array
+    quotes: Array  # For each place in the surface: the model's floored volatility, its value, and that value's error.
+    valid: Array
+
+
+class Outcome(NamedTuple):
+    best: Point
+    steps: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    x: Array
+    optimizer: Any
+    idle: Array
+    finished: Array
+
+
+def _evaluate(
+    x: Array, coordinates: Coordinates, surface: Surface, settings: Settings, contours: bool, feller: bool
+) -> tuple[Point, Array, Array]:
+    def residuals_at(x: Array) -> tuple[Array, Any]:
+        model = coordinates.filled(coordinates.parameters(x, jnp))
+        quotes = model_vols(model, surface, contours)
+        residuals = (surface.root_weight * softened(quotes[0] - surface.vol, settings.sharpness)).ravel()
+        if feller:
+            residuals = jnp.concatenate([residuals, settings.feller * feller_excess(model)])
+        return residuals, (residuals, jnp.stack(quotes), jnp.asarray(admissible(model)))
+
+    jacobian, (residuals, quotes, valid) = jax.jacfwd(residuals_at, has_aux=True)(x)
+    valid &= jnp.isfinite(residuals.sum() + jacobian.sum())
+    residuals, jacobian = jnp.where(valid, residuals, _PENALTY), jnp.where(valid, jacobian, 0.0)
+    loss, gradient, curvature = normal_equations(residuals, jacobian)
+    return Point(x, loss, gradient, curvature, quotes, valid), residuals, jacobian
+
+
+def _pressed(point: Point, coordinates: Coordinates) -> Array:
+    """The coordinates that lie on a bound and would gain by crossing it."""
+    return jnp.where(point.gradient > 0, point.x <= coordinates.lower + 1e-12, point.x >= coordinates.upper - 1e-12)
+
+
+def _descend(
+    start: Array, coordinates: Coordinates, surface: Surface, settings: Settings, optimizer: Any, *flags: bool
+) -> Outcome:
+    optimizer, count = optax.with_extra_args_support(optimizer), (surface.root_weight > 0).sum()
+    box = {"lower": coordinates.lower, "upper": coordinates.upper}
+
+    @jax.jit  # Traced once, however often a line search calls it.
+    def evaluate(x: Array) -> tuple[Point, Array, Array, Array]:
+        point, residuals, jacobian = _evaluate(jnp.clip(x, *box.values()), coordinates, surface, settings, *flags)
+        return point, jnp.where(_pressed(point, coordinates), 0.0, point.gradient), residuals, jacobian
+
+    # The pricing loop has no reverse mode, so line searches get their gradient from the forward Jacobian.
+    @jax.custom_jvp
+    def loss(x: Array) -> Array:
+        return evaluate(x)[0].loss
+
+    @loss.defjvp
+    def loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        point, slope, _, _ = evaluate(primals[0])
+        return point.loss, (slope * tangents[0]).sum()
+
+    def advance(state: _State) -> _State:
+        point, slope, residuals, jacobian = evaluate(state.x)
+        before = state.outcome.best
+        best = jax.tree.map(lambda new, old: jnp.where(point.loss < before.loss, new, old), point, before)
+        idle = jnp.where(best.loss < before.loss * (1 - _AIM[0]), 0, state.idle + 1)
+
+        damping = _NEARBY * best.loss + 1e-15 * jnp.trace(best.curvature) + 1e-300
+        step = held_step(best.gradient, best.curvature, damping, _pressed(best, coordinates), jnp.zeros_like(start))
+        promised = -(best.gradient * step).sum() / 2
+        done, converged = (best.valid & (promised <= a * best.loss + count * b * b) for a, b in (_AIM, _ENOUGH))
+        finished = done | ~best.valid | (idle >= jnp.where(converged, _POLISH, settings.patience))
+
+        extra = {"value": point.loss, "grad": slope, "value_fn": loss, "residuals": residuals, "jacobian": jacobian}
+        updates, memory = optimizer.update(slope, state.optimizer, state.x, **extra, **box)
+        x = jnp.clip(state.x + updates, *box.values())
+        # Where the model has no price there is no slope, so an optimiser that follows slopes is led back.
+        stranded = ~point.valid & (jnp.abs(x - best.x).max() >= jnp.abs(state.x - best.x).max())
+        x = jnp.where(stranded | jnp.isnan(x).any(), (state.x + best.x) / 2, x)
+        return _State(Outcome(best, state.outcome.steps + 1, converged), x, memory, idle, finished)
+
+    zero, no, size = jnp.zeros((), int), jnp.zeros((), bool), len(start)
+    quotes = jnp.zeros((3, *surface.vol.shape))
+    blank = Point(start, jnp.full((), jnp.inf, start.dtype), 0 * start, jnp.zeros((size, size)), quotes, no)
+    first = _State(Outcome(blank, zero, no), start, optimizer.init(start), zero, no)
+    return lax.while_loop(lambda s: ~s.finished & (s.outcome.steps < settings.max_steps), advance, first).outcome
+
+
+@compiled
+def minimise(
+    starts: Array,
+    coordinates: Coordinates,
+    surface: Surface,
+    settings: Settings,
+    *,
+    optimizer: Any,
+    contours: bool,
+    feller: bool,
+) -> Outcome:
+    """Descend from each row of `starts`, and return the best."""
+
+    def descend(start: Array) -> Outcome:
+        return _descend(start, coordinates, surface, settings, optimizer, contours, feller)
+
+    if len(starts) == 1:
+        return descend(starts[0])
+    outcomes = jax.vmap(descend)(starts)
+    # Among starts that reach the same minimum, one that converged wins.
+    winner = jnp.argmin(outcomes.best.loss * jnp.where(outcomes.converged, 1.0, 1 + _ENOUGH[0]))
+    return jax.tree.map(lambda x: x[winner], outcomes)

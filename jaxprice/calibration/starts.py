@@ -1,0 +1,77 @@
+"""Where a calibration starts."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxprice.calibration.coordinates import Coordinates
+from jaxprice.calibration.quotes import Quotes
+from jaxprice.market.curves import Curve
+
+# Further starts are drawn about the first, with this deviation in coordinates: a factor of e.
+_SCATTER = 1.0
+_DRAWS_PER_START = 20
+
+
+def _at_the_money(quotes: Quotes, expiry: float) -> float:
+    distance = np.where(quotes.expiry == expiry, np.abs(quotes.strike / quotes.forward - 1), np.inf)
+    return float(quotes.implied_vol[distance.argmin()])
+
+
+def typical_values(cls: Any, quotes: Quotes) -> dict[str, Any]:
+    """Each parameter's declared start, with the level of volatility taken from the quotes."""
+    values = {}
+    for declared in dataclasses.fields(cls):
+        name, domain, start = declared.name, declared.metadata.get("domain"), declared.metadata.get("start")
+        if start is not None:
+            values[name] = start
+        elif declared.default is not dataclasses.MISSING:
+            values[name] = declared.default
+        elif domain is None or (domain.lower == -math.inf and domain.upper == math.inf):
+            values[name] = 0.1  # Not 0, where a parameter that is squared has no slope.
+        else:
+            values[name] = 0.2 if domain.lower == 0 and domain.upper == math.inf else domain.interior
+    near, far = (_at_the_money(quotes, expiry) for expiry in (quotes.expiry.min(), quotes.expiry.max()))
+    levels = {"v0": near**2, "theta": far**2} if "v0" in values else {"vol": 0.8 * min(near, far)}
+    for name, level in levels.items():
+        domain = cls._specs.get(name, {}).get("domain")
+        if domain is not None and domain.contains(level):
+            values[name] = level
+    return values
+
+
+def with_values(model: Any, values: Mapping[str, Any]) -> Any:
+    """`model` with these numbers in its parameters. A curve keeps its times, and becomes flat."""
+    changes = {}
+    for name in model._dynamic:
+        old, new = getattr(model, name), values.get(name)
+        if isinstance(new, float | int) and old is not None:
+            is_curve = isinstance(old, Curve)
+            flat = np.full(np.shape(old.values if is_curve else old), float(new))
+            changes[name] = old._with(values=flat) if is_curve else flat
+    return model._with(**changes)
+
+
+def admissible(model: Any) -> Any:
+    """Whether the conditions across parameters hold."""
+    holds: Any = True
+    for part in model._parts():
+        if not isinstance(part, Curve):
+            for rule in part._rules():
+                holds = holds & (rule.holds.all() if hasattr(rule.holds, "all") else rule.holds)
+    return holds
+
+
+def scattered(coordinates: Coordinates, centre: np.ndarray, count: int) -> list[np.ndarray]:
+    """`count` admissible points about `centre`, the same on every call."""
+    draws, points = np.random.default_rng(0), list[np.ndarray]()
+    for _ in range(count * _DRAWS_PER_START):
+        point = np.clip(centre + _SCATTER * draws.standard_normal(len(centre)), coordinates.lower, coordinates.upper)
+        if admissible(coordinates.filled(coordinates.parameters(point))):
+            points.append(point)
+            if len(points) == count:
+                break
+    return points + [centre] * (count - len(points))

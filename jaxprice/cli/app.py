@@ -1,0 +1,89 @@
+"""The commands as one program, and the one place where errors become messages and exit statuses."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import jax
+import typer
+
+import jaxprice
+from jaxprice.cli import runtime
+from jaxprice.cli.calibrating import calibrate
+from jaxprice.cli.demo import demo
+from jaxprice.cli.options import Device, Json
+from jaxprice.cli.pricing import price, scenarios
+from jaxprice.cli.terminal import complain, print_json, say
+
+# 1 is for a run that finished with a result that needs attention.
+BAD_INPUT, INTERRUPTED = 2, 130
+_CACHE_TROUBLE = "Error (reading|writing) persistent compilation cache"
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        say(f"jaxprice {jaxprice.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+    device: Device = None,
+) -> None:
+    """Calibrate models to option chains, and price books of trades."""
+    runtime.choose(device)
+
+
+def info(device: Device = None, as_json: Json = False) -> None:
+    """Show the versions, backend, devices, precision and compilation cache."""
+    with runtime.session(device):
+        facts = runtime.facts()
+    if as_json:
+        print_json(facts)
+    else:
+        for name, value in facts.items():
+            say(f"{name:<10} {', '.join(value) if isinstance(value, list) else value}")
+
+
+for _command in (calibrate, price, scenarios, demo, info):
+    app.command()(_command)
+
+
+def _show_warning(message: Any, *unused: Any) -> None:
+    if re.match(_CACHE_TROUBLE, str(message)):  # It costs a compilation, and nothing else.
+        runtime.forget_damaged(str(message))
+    else:
+        complain(f"warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        for category in (jaxprice.AccuracyWarning, jaxprice.CalibrationWarning, jaxprice.UnitsWarning):
+            warnings.simplefilter("always", category)
+        warnings.simplefilter("ignore", jaxprice.BookWarning)  # The commands list the trades themselves.
+        warnings.filterwarnings("always", _CACHE_TROUBLE)
+        try:
+            app(arguments, prog_name="jaxprice")
+        except SystemExit as done:
+            return int(done.code or 0)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except OSError as error:
+            complain(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        except ValueError as error:
+            complain(f"error: {error}")
+        except MemoryError:
+            complain("error: out of memory: split the input, or ask for fewer Greeks or scenarios")
+    if jax.distributed.is_initialized():
+        # An orderly exit would wait for the other processes, which may be gone or may be waiting for this one.
+        sys.stdout.flush()
+        os._exit(BAD_INPUT)
+    return BAD_INPUT

@@ -1,0 +1,99 @@
+"""Options that commands share, and the small languages of their values."""
+
+import ast
+import datetime
+import math
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxprice.calibration.quotes import as_date
+from jaxprice.files.catalogue import class_named
+from jaxprice.numerics.pytree import Value
+
+Device = Annotated[str | None, Option(metavar="NAME", help="cpu, gpu or tpu, or one device such as gpu:1.")]
+Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Date = Annotated[str | None, Option(metavar="YYYY-MM-DD", help="The day that times count from.")]
+Rate = Annotated[str | None, Option(metavar="RATE", help="A flat continuous rate, as 0.03 or 3%.")]
+Dividend = Annotated[str | None, Option(metavar="YIELD", help="A flat continuous dividend yield, as 0.01 or 1%.")]
+DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="The order in dates such as 01/02/2026.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's code page, such as cp1252 or gbk.")]
+SheetName = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+Coordinator = Annotated[str | None, Option(metavar="HOST:PORT", help="Process 0's address, for several processes.")]
+Processes = Annotated[int | None, Option(metavar="N", help="The number of processes.")]
+ProcessId = Annotated[int | None, Option(metavar="N", help="This process's number, from 0.")]
+
+
+def number(flag: str, text: str) -> float:
+    """A decimal, or percent with its sign."""
+    try:
+        value = float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"{flag} must be a number such as 0.05 or 5%, but got {text!r:.60}")
+    return value
+
+
+def numbers(flag: str, text: str | None) -> Any:
+    """None, one number, or a list of those parted by commas."""
+    if text is None:
+        return None
+    values = [number(flag, part) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def day(flag: str, text: str | None) -> datetime.date | None:
+    try:
+        return as_date(text)
+    except ValueError:
+        raise ValueError(f"{flag} must be a date such as 2026-01-30, but got {text!r:.60}") from None
+
+
+def assignments(flag: str, texts: list[str] | None) -> dict[str, str | None]:
+    """NAME=VALUE pairs, repeated or parted by commas. A bare name has the value None."""
+    pairs = [part.partition("=") for text in texts or () for part in text.split(",") if part.strip()]
+    found = {name.strip(): value if sign else None for name, sign, value in pairs}
+    if len(found) < len(pairs):
+        raise ValueError(f"{flag} names a parameter twice")
+    return found
+
+
+def value_of(text: str) -> Any:
+    """A value written as in Python, such as `Heston(0.04, 1.5, 0.04, 0.6, rho=-0.7)`. Nothing is evaluated."""
+
+    def built(node: ast.expr) -> Any:
+        if isinstance(node, ast.List | ast.Tuple):
+            return [built(part) for part in node.elts]
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+            if not isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant):
+                raise SyntaxError(f"{ast.unparse(node)} is not a number")
+            return float(ast.literal_eval(node))
+        cls = class_named(node.func.id, Value, "a name in --model")
+        return cls(*map(built, node.args), **{str(word.arg): built(word.value) for word in node.keywords})
+
+    try:
+        return built(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, TypeError, RecursionError, OverflowError) as error:
+        raise ValueError(f"--model must be a name, or a call such as 'BlackScholes(vol=0.2)': {error}") from None
+
+
+def check_outputs(inputs: list[Path], *outputs: Path | None) -> None:
+    """Find a bad output path before the work, and never write over an input."""
+    taken = [path.resolve() for path in inputs]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is already an input or output of this command: choose another name")
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise ValueError(f"{path} cannot be written: {'it is a folder' if path.is_dir() else 'no such folder'}")
+        if not os.access(path if path.exists() else path.resolve().parent, os.W_OK):
+            raise ValueError(f"{path} cannot be written: permission denied")
+        taken.append(path.resolve())
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
+        raise ValueError(f"--plot must end in .png, .svg, .pdf or .jpg, but got {path}")

@@ -1,0 +1,90 @@
+"""Pictures. This module is imported only when one is asked for."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxprice.atomic import replacing
+from jaxprice.books.scenarios import ScenarioRisk
+from jaxprice.calibration.fit import Fit
+from jaxprice.calibration.quotes import Quotes
+from jaxprice.cli.fit_report import expiry_label
+from jaxprice.cli.terminal import printable
+
+_MOST_SMILES, _COLUMNS = 16, 4
+_MOST_LABELS = 15
+_MARKET, _MODEL = "#1f5f8b", "#d1495b"
+
+
+def _save(figure: Figure, title: str, path: Path) -> None:
+    figure.suptitle(printable(title), parse_math=False)
+    with replacing(path, "wb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # From a file's name in another script.
+        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
+
+
+def plot_fit(fit: Fit, quotes: Quotes, name: str, path: Path) -> None:
+    """A smile for each expiry, or for an even choice of them, and below them every residual."""
+    expiries = np.unique(quotes.expiry)
+    shown = expiries[np.linspace(0, len(expiries) - 1, min(len(expiries), _MOST_SMILES)).round().astype(int)]
+    columns = min(len(shown), _COLUMNS)
+    rows = math.ceil(len(shown) / columns)
+    figure = Figure(figsize=(max(3.2 * columns, 8), 2.3 * rows + 3.4), layout="constrained")
+    grid = figure.add_gridspec(rows + 1, columns, height_ratios=[1] * rows + [1.3])
+    bid, ask = quotes._band()
+    for index, expiry in enumerate(shown):
+        own = np.flatnonzero(quotes.expiry == expiry)
+        own = own[np.argsort(quotes.strike[own])]
+        axes, strike, vol = (
+            figure.add_subplot(grid[divmod(index, columns)]),
+            quotes.strike[own],
+            quotes.implied_vol[own],
+        )
+        if not np.isnan(ask[own]).all():
+            axes.fill_between(
+                strike, 100 * bid[own], 100 * ask[own], color=_MARKET, alpha=0.25, lw=0, label="bid to ask"
+            )
+        axes.plot(strike, 100 * vol, ".", color=_MARKET, markersize=3, label="market")
+        axes.plot(strike, 100 * (vol + fit.residuals[own]), "-" if len(own) > 1 else "x", color=_MODEL, label="model")
+        axes.set_title(expiry_label(expiry, quotes.date), fontsize=9)
+        axes.tick_params(labelsize=8)
+        if index % columns == 0:
+            axes.set_ylabel("implied vol, %", fontsize=8)
+        if index + columns >= len(shown):
+            axes.set_xlabel("strike", fontsize=8)
+        if index == 0:
+            axes.legend(fontsize=7, frameon=False)
+
+    axes = figure.add_subplot(grid[rows, :])
+    dots = axes.scatter(quotes.strike / quotes.forward, 100 * fit.residuals, c=quotes.expiry, s=6, norm="log")
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(xlabel="strike / forward", ylabel="model less market, vol points")
+    figure.colorbar(dots, ax=axes, label="years to expiry", pad=0.01, format="%g")
+    part = f" ({len(shown)} of {len(expiries)} expiries shown)" * (len(shown) < len(expiries))
+    _save(figure, f"{type(fit.model).__name__} fitted to {name}: RMSE {100 * fit.rmse:.2f} vol points{part}", path)
+
+
+def plot_scenarios(risk: ScenarioRisk, name: str, path: Path) -> None:
+    """A heat map of the change in value."""
+    pnl = risk.pnl.T
+    reach = float(np.abs(pnl).max()) or 1.0
+    figure = Figure(
+        figsize=(np.clip(2.5 + pnl.shape[1], 7, 16), np.clip(2 + 0.5 * len(pnl), 3, 9)), layout="constrained"
+    )
+    axes = figure.add_subplot()
+    image = axes.imshow(pnl, cmap="RdBu", vmin=-reach, vmax=reach, origin="lower", aspect="auto")
+    for axis, shifts, form in ((axes.xaxis, risk.spot_shifts, "{:+.4g}%"), (axes.yaxis, risk.vol_shifts, "{:+.4g}")):
+        places = range(0, len(shifts), math.ceil(len(shifts) / _MOST_LABELS))
+        axis.set_ticks(places, [form.format(100 * shifts[place]) for place in places])
+    if max(pnl.shape) <= _MOST_LABELS:
+        digits = max(3 - math.floor(math.log10(reach)), 0)
+        for (row, column), value in np.ndenumerate(pnl):
+            colour = "white" if abs(value) > 0.6 * reach else "black"
+            axes.text(column, row, f"{value:,.{digits}f}", ha="center", va="center", fontsize=8, color=colour)
+    axes.set(xlabel="spot shift", ylabel="volatility shift, points")
+    figure.colorbar(image, label="change in value")
+    left_out = f" ({len(risk.faults):,} trades left out)" * bool(risk.faults)
+    _save(figure, f"{name}: change from a value of {risk.base:,.2f}{left_out}", path)

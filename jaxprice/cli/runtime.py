@@ -1,0 +1,133 @@
+"""What the command line sets up for itself: float64, the device, other processes, and the compilation cache."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import re
+import sys
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxprice
+from jaxprice.sharding import devices
+
+# How long the processes of a run wait for each other at the start, and for one that has fallen silent.
+_JOIN_SECONDS, _SILENCE_SECONDS = 120, 30
+_before_command: list[str | None] = [None]
+
+
+class Cluster(NamedTuple):
+    coordinator: str | None = None
+    processes: int | None = None
+    process_id: int | None = None
+
+
+def choose(device: str | None) -> None:
+    """Remember a `--device` that came before the command's name."""
+    _before_command[0] = device
+
+
+@contextlib.contextmanager
+def session(device: str | None, cluster: Cluster | None = None) -> Iterator[None]:
+    jax.config.update("jax_enable_x64", True)
+    _use_cache()
+    device = device or _before_command[0]
+    if cluster is not None and any(part is not None for part in cluster):
+        if device is not None:
+            raise ValueError("several processes use all their devices: leave out --device, and set JAX_PLATFORMS")
+        _join(cluster)
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"JAX cannot start its backend ({error}): check JAX_PLATFORMS") from None
+    with contextlib.nullcontext() if device is None else jax.default_device(_device(device)):
+        yield
+
+
+def is_first() -> bool:
+    """Whether this is the process that prints and writes."""
+    return bool(jax.process_index() == 0)
+
+
+def _device(name: str) -> Any:
+    found = re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::([0-9]{1,4}))?", name.strip().lower())
+    if not found:
+        raise ValueError(f"--device must be cpu, gpu or tpu, or one of them such as gpu:1, but got {name!r:.40}")
+    try:
+        present = jax.devices(found[1])
+    except RuntimeError:
+        fix = " With an NVIDIA card, install its support: pip install 'jaxprice[cuda]'" * (found[1] != "tpu")
+        raise ValueError(f"JAX finds no {found[1].upper()} here, only {jax.default_backend()}.{fix}") from None
+    if found[2] is None:
+        return present[0].platform
+    if int(found[2]) >= len(present):
+        raise ValueError(f"there is no {name}: the {found[1]} devices are numbered from 0 to {len(present) - 1}")
+    return present[int(found[2])]
+
+
+def _join(cluster: Cluster) -> None:
+    coordinator, processes, rank = cluster
+    if coordinator is None or processes is None or rank is None:
+        raise ValueError("several processes need all of --coordinator HOST:PORT, --processes and --process-id")
+    if not re.fullmatch(r"\S+:[0-9]{1,5}", coordinator) or not 0 <= rank < processes:
+        raise ValueError("--coordinator must be HOST:PORT, and --process-id from 0 to one less than --processes")
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            rank,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator,  # The default would listen on every interface.
+            initialization_timeout=_JOIN_SECONDS,
+            heartbeat_timeout_seconds=_SILENCE_SECONDS,
+        )
+    except RuntimeError as error:
+        raise ConnectionError(f"cannot join the processes at {coordinator}: {error}") from None
+
+
+def _processor() -> str:
+    """Code compiled for one processor can crash another, and machines often share a home directory."""
+    features = platform.machine() + platform.processor() if sys.platform != "linux" else platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+def _use_cache() -> None:
+    """Keep compiled code between runs, if there is somewhere to keep it."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        try:
+            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+            folder = Path(home, "jaxprice", _processor())
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def forget_damaged(message: str) -> None:
+    """Delete the cached code of a function that JAX could not read back, as it would never write over it."""
+    found = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", message)
+    if found:
+        with contextlib.suppress(OSError):
+            for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}-*-cache"):  # type: ignore[attr-defined]
+                entry.unlink()
+
+
+def facts() -> dict[str, Any]:
+    present, config = devices(), jax.config.values
+    return {
+        "jaxprice": jaxprice.__version__,
+        **{name: version(name) for name in ("jax", "jaxlib", "optax")},
+        "python": platform.python_version(),
+        "backend": present[0].platform,
+        "devices": [f"{x.platform}:{x.id}" + f" ({x.device_kind})" * (x.device_kind != x.platform) for x in present],
+        "precision": "float64" if config["jax_enable_x64"] else "float32",
+        "cache": (config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]) or "none",
+    }

@@ -1,0 +1,1 @@
+"""Reading what people have: option chains, books of trades and saved fits."""

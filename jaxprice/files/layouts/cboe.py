@@ -1,0 +1,78 @@
+"""CBOE's delayed quotes, in all three of their forms: titles, then a call and a put per row."""
+
+import math
+import re
+
+import numpy as np
+
+from jaxprice.calibration.chain import Chain
+from jaxprice.files.dates import calendar_day, to_day
+from jaxprice.files.layouts.columns import NAMES, without_overlong
+from jaxprice.files.layouts.symbols import fill_from_roots, from_symbols
+from jaxprice.files.numerals import to_numbers
+from jaxprice.files.sheet import Sheet
+from jaxprice.files.table import Table
+
+NAME = "CBOE"
+# As in "11 Jan 1075.00 (SPXW1128A1075-E)": root, year, day, a letter for month and right, and the strike.
+_OLD_SYMBOL = re.compile(r"\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:[.,]\d+)?)(?:-\w+)?\)")
+
+
+def _from_old_symbols(cells: list[str]) -> Chain | None:
+    found = [_OLD_SYMBOL.search(cell.upper()) for cell in cells]
+    if 2 * sum(map(bool, found)) <= len(cells):
+        return None
+    chain = Chain(np.array([float(x[5].replace(",", ".")) if x else math.nan for x in found]))
+    days = [calendar_day(int(x[2]), (ord(x[4]) - ord("A")) % 12 + 1, int(x[3])) if x else math.nan for x in found]
+    chain.expiry_day = np.array(days)
+    fill_from_roots(chain, [x[1] if x else "" for x in found])
+    return chain
+
+
+def _side(table: Table, start: int, stop: int | None, right: float) -> Chain:
+    cells = table.cells(start)
+    chain = from_symbols(cells) or _from_old_symbols(cells)
+    if chain is None:
+        strike, expiry = table.find(NAMES["strike"]), table.find(NAMES["expiry"])
+        if strike is None or expiry is None:
+            raise ValueError(f"row {table.row_numbers[0]}: {cells[0]!r:.60} is not a contract symbol in CBOE's form")
+        chain = Chain(table.numbers(strike), expiry_day=table.days(expiry))
+    chain.right = np.full(len(chain), right)
+    chain.bid, chain.ask = (table.numbers(table.find(name, start, stop)) for name in ("bid", "ask"))
+    return without_overlong(chain, table)
+
+
+def _titles(table: Table) -> tuple[float | None, float | None]:
+    """The spot and the day. The spot follows the underlying's name, on the row above the date."""
+    titles = [row for row in table.titles if "".join(row).strip()]
+    for index in reversed(range(len(titles))):
+        # A date with a comma in it, as in "March 14, 2026", is cut in two unless it is quoted.
+        stamp = re.split(r"(?i)\bbid\b", " ".join(titles[index]))[0]
+        if not math.isnan(day := to_day(stamp, table.sheet)):
+            titles = titles[:index]
+            break
+    else:
+        day = math.nan
+    spot = math.nan
+    for row in titles[::-1][:2]:
+        if len(row) > 2 and math.isnan(spot):
+            labelled = [cell for cell in row if cell.strip().lower().startswith("last")]
+            spot = to_numbers([(labelled or [x for x in row if x.strip()][-2:])[0].rpartition(":")[2]], table.sheet)[0]
+    return (spot if spot > 0 else None), (None if math.isnan(day) else day)
+
+
+def read(sheet: Sheet) -> Chain | None:
+    table = Table.under(
+        sheet, lambda keys: {"calls", "puts"} <= set(keys) and keys.count("bid") == keys.count("ask") == 2
+    )
+    if table is None or not len(table):
+        return None
+    calls, puts = table.keys.index("calls"), table.keys.index("puts")
+    sides = _side(table, calls, puts if puts > calls else None, 1.0), _side(table, puts, None, -1.0)
+    if (sides[0].family is None) != (sides[1].family is None):
+        raise ValueError("only one of the columns 'Calls' and 'Puts' holds contract symbols")
+    chain = sides[0].joined(sides[1])
+    chain.spot, chain.quote_day = _titles(table)
+    if "index" in " ".join(map(" ".join, table.titles)).lower():
+        chain.is_share = False
+    return chain
