@@ -33,7 +33,7 @@ class Setting:
         models = model if isinstance(model, Mapping) else {_ANY: model}
         self.worlds, dates = {}, set()
         for name, one in models.items():
-            own = market.get(name) if isinstance(market, Mapping) else market
+            own: Any = market.get(name) if isinstance(market, Mapping) else market
             if isinstance(one, Fit):
                 dates.add(one.date)
                 one, own = one.model, one.market if own is None else own

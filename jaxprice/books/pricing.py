@@ -103,7 +103,7 @@ def price_book(
     def work(batch: Batch) -> Arrays:
         contract, world = padded(batch), setting.world(batch)
         found = valuation(contract, *world, tol=tol)
-        columns = {"price": found.price, "error": found.error, "converged": found.converged}
+        columns: dict[str, Any] = {"price": found.price, "error": found.error, "converged": found.converged}
         if names:
             columns.update(_greek_columns(greeks_of(contract, *world, tol=tol, which=names), names))
         return {name: np.asarray(x)[: len(batch.trades)] for name, x in columns.items()}

@@ -57,7 +57,7 @@ class Coordinates:
             part = values[start : start + math.prod(shape)].reshape(shape)
             leaves[index] = float(part) if isinstance(part, np.ndarray) and not shape else part
             start += math.prod(shape)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def locate(self, model: Any) -> np.ndarray:
         """The point to start from, for a model of the same structure."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprice.calibration import filon
 from jaxprice.calibration.coordinates import Coordinates
 from jaxprice.calibration.levenberg import held_step, normal_equations
 from jaxprice.calibration.objective import Surface, feller_excess, model_vols, softened
@@ -38,7 +39,7 @@ class Point(NamedTuple):
     loss: Array  # Half the sum of squares.
     gradient: Array
     curvature: Array
-    quotes: Array  # For each place in the surface: the model's floored volatility, its value, and that value's error.
+    priced: tuple[Array, Array, Array]  # What `model_vols` gave.
     valid: Array
 
 
@@ -57,21 +58,21 @@ class _State(NamedTuple):
 
 
 def _evaluate(
-    x: Array, coordinates: Coordinates, surface: Surface, settings: Settings, contours: bool, feller: bool
+    x: Array, coordinates: Coordinates, surface: Surface, settings: Settings, matrix: Array, feller: bool
 ) -> tuple[Point, Array, Array]:
     def residuals_at(x: Array) -> tuple[Array, Any]:
         model = coordinates.filled(coordinates.parameters(x, jnp))
-        quotes = model_vols(model, surface, contours)
-        residuals = (surface.root_weight * softened(quotes[0] - surface.vol, settings.sharpness)).ravel()
+        priced = model_vols(model, surface, matrix)
+        residuals = (surface.root_weight * softened(priced[0] - surface.vol, settings.sharpness)).ravel()
         if feller:
             residuals = jnp.concatenate([residuals, settings.feller * feller_excess(model)])
-        return residuals, (residuals, jnp.stack(quotes), jnp.asarray(admissible(model)))
+        return residuals, (residuals, priced, jnp.asarray(admissible(model)))
 
-    jacobian, (residuals, quotes, valid) = jax.jacfwd(residuals_at, has_aux=True)(x)
+    jacobian, (residuals, priced, valid) = jax.jacfwd(residuals_at, has_aux=True)(x)
     valid &= jnp.isfinite(residuals.sum() + jacobian.sum())
     residuals, jacobian = jnp.where(valid, residuals, _PENALTY), jnp.where(valid, jacobian, 0.0)
     loss, gradient, curvature = normal_equations(residuals, jacobian)
-    return Point(x, loss, gradient, curvature, quotes, valid), residuals, jacobian
+    return Point(x, loss, gradient, curvature, priced, valid), residuals, jacobian
 
 
 def _pressed(point: Point, coordinates: Coordinates) -> Array:
@@ -80,17 +81,20 @@ def _pressed(point: Point, coordinates: Coordinates) -> Array:
 
 
 def _descend(
-    start: Array, coordinates: Coordinates, surface: Surface, settings: Settings, optimizer: Any, *flags: bool
+    start: Array, coordinates: Coordinates, surface: Surface, settings: Settings, optimizer: Any, feller: bool
 ) -> Outcome:
     optimizer, count = optax.with_extra_args_support(optimizer), (surface.root_weight > 0).sum()
     box = {"lower": coordinates.lower, "upper": coordinates.upper}
+    matrix = filon.matrix_of(surface.rule)
 
     @jax.jit  # Traced once, however often a line search calls it.
     def evaluate(x: Array) -> tuple[Point, Array, Array, Array]:
-        point, residuals, jacobian = _evaluate(jnp.clip(x, *box.values()), coordinates, surface, settings, *flags)
+        point, residuals, jacobian = _evaluate(
+            jnp.clip(x, *box.values()), coordinates, surface, settings, matrix, feller
+        )
         return point, jnp.where(_pressed(point, coordinates), 0.0, point.gradient), residuals, jacobian
 
-    # The pricing loop has no reverse mode, so line searches get their gradient from the forward Jacobian.
+    # Line searches get the gradient that is already traced, which respects the bounds and is finite everywhere.
     @jax.custom_jvp
     def loss(x: Array) -> Array:
         return evaluate(x)[0].loss
@@ -121,8 +125,8 @@ def _descend(
         return _State(Outcome(best, state.outcome.steps + 1, converged), x, memory, idle, finished)
 
     zero, no, size = jnp.zeros((), int), jnp.zeros((), bool), len(start)
-    quotes = jnp.zeros((3, *surface.vol.shape))
-    blank = Point(start, jnp.full((), jnp.inf, start.dtype), 0 * start, jnp.zeros((size, size)), quotes, no)
+    priced = jnp.zeros_like(surface.vol), jnp.zeros_like(surface.vol), jnp.zeros(filon.series_shape(surface.rule))
+    blank = Point(start, jnp.full((), jnp.inf, start.dtype), 0 * start, jnp.zeros((size, size)), priced, no)
     first = _State(Outcome(blank, zero, no), start, optimizer.init(start), zero, no)
     return lax.while_loop(lambda s: ~s.finished & (s.outcome.steps < settings.max_steps), advance, first).outcome
 
@@ -135,13 +139,12 @@ def minimise(
     settings: Settings,
     *,
     optimizer: Any,
-    contours: bool,
     feller: bool,
 ) -> Outcome:
     """Descend from each row of `starts`, and return the best."""
 
     def descend(start: Array) -> Outcome:
-        return _descend(start, coordinates, surface, settings, optimizer, contours, feller)
+        return _descend(start, coordinates, surface, settings, optimizer, feller)
 
     if len(starts) == 1:
         return descend(starts[0])

@@ -4,7 +4,6 @@ Every option is priced on a forward of 1 with no discounting, which gives the sa
 units and keeps the curves out of the compiled code.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice.calibration import filon
 from jaxprice.calibration.black import outer_right, require_float64, value_of, vega_of
 from jaxprice.calibration.quotes import Quotes
 from jaxprice.checks import check_type
@@ -19,34 +19,27 @@ from jaxprice.contracts.european import European
 from jaxprice.implied import black_vol
 from jaxprice.market.curves import Curve
 from jaxprice.market.market import Market
-from jaxprice.methods.engine import EXACT
-from jaxprice.methods.integral.engines import OneIntegral, on_grid
-from jaxprice.methods.problem import Problem
-from jaxprice.methods.sizes import Fourier
 from jaxprice.methods.transform import log_transform
-from jaxprice.numerics.ladder import fine_rung
+from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.tracing import compiled
 from jaxprice.pricing import price
 
 UNIT_MARKET = Market(1.0)
-# A model's value far below the market's is lost in the grid's error, and its volatility is noise. So values are
-# floored smoothly: at this share of the market's, or at this share of the forward if that is less.
+# A model's value far below the market's is lost in the quadrature's error, and its volatility is noise. So the search
+# floors values smoothly: at this share of the market's, or at this share of the forward if that is less.
 _FLOOR_SHARE, _FLOOR = 1e-3, 1e-10
-# The grid's tolerance, as a share of the lowest floor.
-_TOL_SHARE = 1e-2
 # A floor that only keeps the logarithm finite, and whose square is still a float.
 NO_FLOOR = 1e-150
 # The most that a value may be of its cap, where the volatility is infinite.
 _CAP = 1 - 1e-9
-_GRID_NODES, _WITH_CONTOURS = 4096, Fourier(nodes=512, contour_nodes=320)
-# Quotes lie in rows of one expiry, of one of these widths. A row's transform costs as much as this many strikes.
-_WIDTHS, _ROW_COST = (16, 32, 64, 128), 48
+# Quotes lie in rows of one expiry: narrow ones, unless the expiries have more quotes than the wide ones on average.
+_NARROW, _WIDE = 16, 64
 
 
 class Surface(NamedTuple):
     """Quotes in rows of one expiry. Spare places repeat a quote, with a weight of 0."""
 
-    expiry: Any
+    rule: filon.Rule
     moneyness: Any
     vol: Any
     floor: Any
@@ -63,25 +56,24 @@ class Arrangement(NamedTuple):
         return self.surface._replace(root_weight=root.reshape(self.surface.vol.shape))
 
 
-@functools.lru_cache(maxsize=8)
 def arrange(quotes: Quotes) -> Arrangement:
     """Lay quotes out in one of a few shapes, so that tomorrow's chain runs today's compiled code."""
-    _, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
-    rows_at = {width: fine_rung(max(int((-(-counts // width)).sum()), 4)) for width in _WIDTHS}
-    width = min(_WIDTHS, key=lambda width: rows_at[width] * (width + _ROW_COST))
-    order, starts, rows = np.argsort(group, kind="stable"), np.cumsum(counts) - counts, -(-counts // width)
+    times, group, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
+    width, moneyness = _WIDE if counts.mean() > _WIDE else _NARROW, quotes.strike / quotes.forward
+    order = np.lexsort((np.abs(np.log(moneyness)), group))  # So that each expiry starts at the money.
+    starts, rows = np.cumsum(counts) - counts, -(-counts // width)
     places = np.empty(len(quotes), int)
     places[order] = np.arange(len(quotes)) + np.repeat((np.cumsum(rows) - rows) * width - starts, counts)
-    members = np.full(rows_at[width] * width, order[-1])
+    members = np.full(rung(max(rows.sum(), 8)) * width, order[-1])
     members[: rows.sum() * width] = np.repeat(order[starts], rows * width)
     members[places] = np.arange(len(quotes))
-    members = members.reshape(-1, width)
+    grid = members.reshape(-1, width)
 
-    moneyness = quotes.strike / quotes.forward
+    padded = np.minimum(np.arange(rung(max(len(times), 8))), len(times) - 1)
+    rule = filon.rule_for(times[padded], quotes.implied_vol[order[starts]][padded], group[grid[:, 0]], moneyness[grid])
     value = value_of(quotes.implied_vol, moneyness, quotes.expiry, outer_right(moneyness))
-    floor = np.minimum(_FLOOR_SHARE * value, _FLOOR)
-    columns = quotes.expiry[members[:, :1]], moneyness[members], quotes.implied_vol[members], floor[members]
-    return Arrangement(Surface(*columns, None), places)
+    floor = np.clip(_FLOOR_SHARE * value, NO_FLOOR, _FLOOR)
+    return Arrangement(Surface(rule, moneyness[grid], quotes.implied_vol[grid], floor[grid], None), places)
 
 
 def weights_of(quotes: Quotes, weights: Any) -> np.ndarray:
@@ -113,28 +105,29 @@ def _inverse_square_spread(quotes: Quotes, vega: np.ndarray) -> np.ndarray:
     return np.maximum(np.where(np.isnan(spread), usual, spread), usual / 10) ** -2.0
 
 
+def floored(value: Any, floor: Any, xp: Any = np) -> Any:
+    """The positive root of `x (x - value) = floor²`, written so that it does not cancel."""
+    larger = (xp.sqrt(value * value + 4 * floor * floor) + xp.where(value < 0, -value, value)) / 2
+    return xp.where(value < 0, floor * floor / larger, larger)
+
+
 def floored_vol(value: Array, moneyness: Array, expiry: Array, floor: Any) -> Array:
-    value = jnp.minimum(jnp.sqrt(value * value + floor * floor), _CAP * jnp.minimum(moneyness, 1.0))
+    value = jnp.clip(floored(value, floor, jnp), NO_FLOOR, _CAP * jnp.minimum(moneyness, 1.0))
     return black_vol(value, jnp.ones_like(value), moneyness, expiry, outer_right(moneyness))
 
 
-def model_vols(model: Any, surface: Surface, contours: bool) -> tuple[Array, Array, Array]:
-    """The floored volatilities, with the values behind them and their errors. Differentiable in forward mode."""
+def model_vols(model: Any, surface: Surface, matrix: Array) -> tuple[Array, Array, Array]:
+    """The floored volatilities, with the values and the series behind them."""
+    rule = surface.rule
     if model._lognormal:  # The volatility is known without a price, however far out the strike is.
 
         def variance(expiry: Array) -> Array:
             return -8 * log_transform(model, jnp.stack([0 * expiry, expiry]), jnp.full(1, 0.5 + 0j)).real / expiry
 
-        vol = jnp.broadcast_to(jnp.sqrt(jax.vmap(variance)(surface.expiry[:, 0]))[:, None], surface.vol.shape)
-        return vol, jnp.ones_like(vol), jnp.zeros_like(vol)
-    contract = European(surface.moneyness, surface.expiry, right=outer_right(surface.moneyness))
-    problem, engine = Problem(contract, model, UNIT_MARKET), OneIntegral()
-    if contours:
-        estimate = engine.evaluate(problem, engine.plan(problem), jnp.asarray(EXACT), _WITH_CONTOURS)
-    else:
-        tol = _TOL_SHARE * surface.floor.min()
-        estimate = on_grid(problem, engine.plan(problem), tol, nodes=_GRID_NODES, reversible=False)[0]
-    return floored_vol(estimate.price, surface.moneyness, surface.expiry, surface.floor), *estimate[:2]
+        vol = jnp.broadcast_to(jnp.sqrt(jax.vmap(variance)(rule.times))[rule.row_time, None], surface.vol.shape)
+        return vol, jnp.ones_like(vol), jnp.zeros(filon.series_shape(rule))
+    value, series = filon.values_of(model, rule, matrix)
+    return floored_vol(value, surface.moneyness, rule.times[rule.row_time, None], surface.floor), value, series
 
 
 def softened(residuals: Array, sharpness: Array) -> Array:

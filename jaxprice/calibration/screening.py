@@ -1,6 +1,7 @@
 """From the options of one underlying on one date to the quotes worth fitting. Each of the rest is counted once."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 
@@ -165,5 +166,6 @@ def screen(chain: Chain, given: Given, date: datetime.date | None, dropped: dict
     rows = rows[np.lexsort((strike[rows], group[rows]))]
     known = ~np.isnan(terms.forward)
     market = market_of(times[known], Terms(terms.spot, terms.forward[known], terms.discount[known]))
-    columns = (x[rows] for x in (expiry, strike, right, vol, forward, discount, bid, ask))
-    return Quotes(*columns, market, sieve.dropped, date, tuple(chain.notes))  # type: ignore[call-arg]
+    columns = [x[rows] for x in (expiry, strike, right, vol, forward, discount, bid, ask)]
+    fields: list[Any] = [*columns, market, sieve.dropped, date, tuple(chain.notes)]
+    return Quotes(*fields)

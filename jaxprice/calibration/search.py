@@ -1,16 +1,18 @@
 """Running the loop for one task: again from elsewhere if it strays, and again with better prices if they fall short."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
+from jaxprice.calibration import filon
 from jaxprice.calibration.black import outer_right, vol_of
 from jaxprice.calibration.loop import Outcome, minimise
-from jaxprice.calibration.objective import NO_FLOOR, UNIT_MARKET
+from jaxprice.calibration.objective import NO_FLOOR, UNIT_MARKET, floored
 from jaxprice.calibration.starts import scattered, typical_values, with_values
 from jaxprice.calibration.task import Task
 from jaxprice.contracts.european import European
 from jaxprice.methods.engine import EXACT
-from jaxprice.numerics.ladder import rung
 from jaxprice.pricing import valuation
 
 # An end point this far from typical values, in coordinates, may be on a plateau rather than at a minimum.
@@ -21,25 +23,25 @@ _SERIAL_PLACES = 4096
 _WING_ERRORS = 1e3
 # Above this multiple of its floor, a value's volatility is untouched by it.
 _CLEAR_OF_FLOOR = 1e4
-# The grid has misled the search if its volatilities are off by more than this share of the residuals, plus this.
-_MISLED = 1e-3, 1e-7
+# The quadrature has misled the search if its volatilities are off by more than this share of the residuals, plus this.
+_MISLED = 1e-3, 1e-8
+_CORRECTIONS = 6
 
 
-def _run(task: Task, starts: np.ndarray, *, contours: bool = False) -> Outcome:
+def _run(task: Task, starts: np.ndarray) -> Outcome:
     outcome = minimise(
         starts,
         task.coordinates,
         task.surface,
         task.settings,
         optimizer=task.optimizer,
-        contours=contours,
         feller=task.settings.feller > 0,
-        serial=task.surface.vol.size * len(starts) <= _SERIAL_PLACES and not contours,
+        serial=task.surface.vol.size * len(starts) <= _SERIAL_PLACES,
     )
     return jax.tree.map(np.asarray, outcome)
 
 
-def _on_grid(task: Task) -> Outcome:
+def _roam(task: Task) -> Outcome:
     outcome, coordinates = _run(task, task.starts), task.coordinates
     if not task.may_restart or len(task.starts) > 1:
         return outcome
@@ -49,7 +51,7 @@ def _on_grid(task: Task) -> Outcome:
     others = [typical, *scattered(coordinates, typical, _RESTARTS)]
     for start in [x for x in others if not np.array_equal(x, task.starts[0])][:_RESTARTS]:
         other = _run(task, start[None])
-        steps, gain = outcome.steps + other.steps, 1 - other.best.loss / max(outcome.best.loss, 1e-300)
+        steps, gain = outcome.steps + other.steps, 1 - float(other.best.loss) / (float(outcome.best.loss) + 1e-300)
         better = gain > 1e-6 or (gain > -1e-6 and other.converged)
         outcome = (other if better else outcome)._replace(steps=steps)
         if outcome.converged and (abs(gain) <= 1e-6 or np.abs(outcome.best.x - typical).max() < _FAR):
@@ -57,45 +59,55 @@ def _on_grid(task: Task) -> Outcome:
     return outcome
 
 
-def _true_vols(task: Task, outcome: Outcome) -> tuple[np.ndarray, bool, bool]:
-    """The volatilities as `price` gives them, whether those met its tolerance, and whether the loop was misled."""
-    vol, value, error = np.array(outcome.best.quotes).reshape(3, -1)[:, task.places]
-    floor = task.surface.floor.ravel()[task.places]
-    doubtful = ~((error <= EXACT) & (value >= _WING_ERRORS * error))
+class _Audit(NamedTuple):
+    vol: np.ndarray  # With no floor, and to the accuracy of `price`.
+    accurate: bool  # Whether `price` met its own tolerance.
+    misled: bool
+    defect: np.ndarray  # What the quadrature's values lack, in the surface's shape.
+
+
+def _audit(task: Task, outcome: Outcome) -> _Audit:
+    """Price again, with `price`, each quote that the quadrature cannot vouch for."""
+    surface, (vols, values, series) = task.surface, outcome.best.priced
+    errors = filon.error_of(surface.rule, np.asarray(series), surface.moneyness)
+    vol, value, error, floor = (np.ravel(x)[task.places] for x in (vols, values, errors, surface.floor))
+    doubtful, defect = ~((error <= EXACT) & (value >= _WING_ERRORS * error)), np.zeros(surface.vol.shape)
     redo = doubtful | (value < _CLEAR_OF_FLOOR * floor)
     if not redo.any():
-        return vol, True, False
+        return _Audit(vol, True, False, defect)
     moneyness, expiry, accurate = task.quotes.strike / task.quotes.forward, task.quotes.expiry, True
     if doubtful.any():
-        chosen = np.flatnonzero(doubtful)
-        padded = np.resize(chosen, rung(max(len(chosen), 64)))
-        model = task.coordinates.filled(task.coordinates.parameters(outcome.best.x))
-        contract = European(moneyness[padded], expiry[padded], right=outer_right(moneyness[padded]))
-        exact = valuation(contract, model, UNIT_MARKET)
-        value[chosen], accurate = np.asarray(exact.price)[: len(chosen)], bool(np.asarray(exact.converged).all())
+        # The whole surface, because its shape stays the same from one audit to the next.
+        times = surface.rule.times[surface.rule.row_time, None]
+        contract = European(surface.moneyness, times, right=outer_right(surface.moneyness))
+        exact = valuation(contract, task.coordinates.filled(task.coordinates.parameters(outcome.best.x)), UNIT_MARKET)
+        value, accurate = np.ravel(exact.price)[task.places], bool(np.asarray(exact.converged).all())
+        defect, redo = np.nan_to_num(np.asarray(exact.price) - values), np.ones(len(vol), bool)
     terms = moneyness[redo], expiry[redo], outer_right(moneyness[redo])
-    slip = vol_of(np.hypot(value[redo], floor[redo]), *terms) - vol[redo]
+    slip = vol_of(floored(value[redo], floor[redo]), *terms) - vol[redo] if doubtful.any() else 0.0
     allowed = _MISLED[0] * np.linalg.norm(vol - task.quotes.implied_vol) + _MISLED[1] * len(vol) ** 0.5
     true = vol_of(np.maximum(value[redo], NO_FLOOR), *terms)
     vol[redo] = np.where(np.isnan(true), vol[redo], true)  # A value at its cap has no finite volatility.
-    return vol, accurate, bool(np.linalg.norm(np.nan_to_num(slip)) > allowed)
+    return _Audit(vol, accurate, bool(np.linalg.norm(np.nan_to_num(slip)) > allowed), defect)
 
 
 def search(task: Task) -> dict[str, np.ndarray]:
     """The best point and what is known of it, as arrays that can travel between processes."""
-    outcome = _on_grid(task)
-    vol, accurate = np.full(len(task.quotes), np.nan), False
-    if outcome.best.valid:
-        vol, accurate, misled = _true_vols(task, outcome)
-        # A search that the caller's limit has cut short is not taken up again.
-        if misled and (task.may_restart or outcome.steps < task.settings.max_steps):
-            spent = 0.0 if task.may_restart else float(outcome.steps)
-            rest = task._replace(settings=task.settings._replace(max_steps=task.settings.max_steps - spent))
-            again = _run(rest, np.asarray(outcome.best.x)[None], contours=True)
-            if again.best.valid:
-                outcome = again._replace(steps=again.steps + outcome.steps)
-                vol, accurate, misled = _true_vols(task, outcome)
-        outcome = outcome._replace(converged=outcome.converged & (not misled))
-    found = {**outcome.best._asdict(), **outcome._asdict(), "vol": vol, "accurate": accurate}
+    outcome = _roam(task)
+    if not outcome.best.valid:
+        return {"x": np.asarray(outcome.best.x), "valid": np.array(False)}
+    audit, most_steps = _audit(task, outcome), task.settings.max_steps
+    for _ in range(_CORRECTIONS):
+        left = most_steps if task.may_restart else most_steps - float(outcome.steps)
+        if not audit.misled or left < 1:
+            break
+        # The defect changes slowly with the parameters, so adding it back and searching again converges.
+        rule = task.surface.rule._replace(base=task.surface.rule.base + audit.defect)
+        task = task._replace(surface=task.surface._replace(rule=rule), settings=task.settings._replace(max_steps=left))
+        again = _run(task, np.asarray(outcome.best.x)[None])
+        outcome = again._replace(steps=again.steps + outcome.steps)
+        audit = _audit(task, outcome)
+    found = {**outcome.best._asdict(), **audit._asdict(), "steps": outcome.steps}
+    found["converged"] = outcome.converged and not audit.misled
     names = "x", "loss", "curvature", "valid", "steps", "converged", "vol", "accurate"
     return {name: np.asarray(found[name]) for name in names}

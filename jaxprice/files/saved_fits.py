@@ -49,7 +49,7 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
         )
 
 
-def _descendants(base: type) -> list[type]:
+def _descendants(base: Any) -> list[type]:
     return [cls for child in base.__subclasses__() for cls in (child, *_descendants(child))]
 
 

@@ -121,13 +121,13 @@ def _text_rows(text: str, delimiter: str) -> list[list[str]]:
 def _cell(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "shape", None):
         return f"[{' '.join(map(_cell, value))}]"
     return "" if value is None else str(value)
 
 
 def _frame_rows(frame: Any) -> list[list[str]]:
-    _check_size(*frame.shape, frame.size)
+    _check_size(len(frame), len(frame.columns), frame.size)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     elif frame.shape[1] and all(re.match(r"[\d.]", str(label)) for label in frame.columns):
