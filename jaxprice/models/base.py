@@ -33,6 +33,8 @@ class Model(Value):
     shocks: ClassVar[int] = 0
     # Whether the jumps in a sampler's move, and their weight, do not depend on the variance.
     _jumps_apart: ClassVar[bool] = True
+    # Whether the error of simulated steps may fall more slowly than their length.
+    _rough_steps: ClassVar[bool] = False
     # Simulation draws at least this many jumps a year and weighs them down, so that rare ones are seen.
     _least_intensity: ClassVar[float] = 0.0
 
@@ -125,6 +127,14 @@ class AffineModel(Model):
     def _leverage(self, start: Array, end: Array) -> Numeric:
         """The correlation of the price's Brownian motion with the sampler's first shock."""
         return 0.0
+
+    def _skew(self, start: Array, end: Array) -> Array:
+        """How a step's quadratic variation rises with the log of the spot."""
+        return jnp.zeros_like(start)
+
+    def _wander(self, start: Array, end: Array) -> Array:
+        """The volatility of the variance, times the length of a step."""
+        return jnp.zeros_like(start)
 
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         """The most that the real part of `A` regains further up the line through `z`. Jumps of one size cause it."""

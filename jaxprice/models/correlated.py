@@ -12,9 +12,13 @@ from jaxprice.market.curves import Curve
 from jaxprice.market.units import CORRELATION
 from jaxprice.models import correlations
 from jaxprice.models.base import AffineModel, LevyModel
-from jaxprice.models.moves import JointMove, deviation, mixed
+from jaxprice.models.moves import JointMove, Move, deviation, least_variance, mixed
 from jaxprice.numerics import panels
 from jaxprice.numerics.pytree import Numeric, Rule, number
+
+# Over a step, the root of the variance loses the share wander**2 / (16 area) of its square to its own fluctuation.
+# That expansion is for small shares, and is levelled off at one half, about what a variance near 0 loses.
+_FLUCTUATION, _MOST_UNSHARED = 1 / 16, 0.5
 
 
 def _as_models(name: str, models: Any) -> tuple[AffineModel, ...]:
@@ -43,6 +47,7 @@ class Correlated(AffineModel):
 
     _several_assets = True
     _jumps_apart = True
+    _rough_steps = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,8 +110,7 @@ class Correlated(AffineModel):
 
     @property
     def shocks(self) -> int:  # type: ignore[override]
-        """Each model's own, and one more for the size of its jumps."""
-        return sum(model.shocks + _may_jump(model) for model in self.models)
+        return sum(map(_shocks, self.models))
 
     @property
     def _has_sampler(self) -> bool:
@@ -143,7 +147,7 @@ class Correlated(AffineModel):
 
     def _walk_together(self, normals: Array, times: Array) -> JointMove:
         moving = [i for i, model in enumerate(self.models) if not isinstance(model, LevyModel)]
-        firsts = np.cumsum([0] + [model.shocks + _may_jump(model) for model in self.models])
+        firsts = np.cumsum([0] + [_shocks(model) for model in self.models])
         edges = times if self._has_curves else times[-2:]
         factors = jax.vmap(lambda start, end: self._factors(start, end, moving))(edges[:-1], edges[1:])
         count = len(moving)
@@ -154,6 +158,9 @@ class Correlated(AffineModel):
             moves.append(model._walk(draws.at[:, 0].set(shared[:, moving.index(i)]) if i in moving else draws, times))
             size = deviation(moves[i].jump_variance) * normals[:, firsts[i + 1] - 1] if _may_jump(model) else 0.0
             jumps.append(moves[i].jump + size)
+            if i in moving:
+                wander = jax.vmap(model._wander)(times[:-1], times[1:])[:, None]
+                moves[i] = _less_shared(moves[i], wander, normals[:, firsts[i] + model.shocks])
         move = jax.tree.map(lambda *fields: jnp.stack(fields, axis=1), *moves)
         spread = deviation(move.variance)
         return JointMove(
@@ -169,3 +176,20 @@ class Correlated(AffineModel):
 def _may_jump(model: AffineModel) -> bool:
     """Whether a sampler takes more shocks than its variance needs."""
     return model.shocks > (not isinstance(model, LevyModel))
+
+
+def _shocks(model: AffineModel) -> int:
+    """A model's own, one for what its variance keeps from the others, and one for the size of its jumps."""
+    return model.shocks + (not isinstance(model, LevyModel)) + _may_jump(model)
+
+
+def _less_shared(move: Move, wander: Array, draws: Array) -> Move:
+    """Draw by itself the part of a step's variance that other assets cannot share.
+
+    They covary with the mean of the volatility over the step, which is below the root of the mean variance.
+    """
+    lost = _FLUCTUATION * wander**2
+    share = lost / (move.diffusion + lost / _MOST_UNSHARED + least_variance())
+    return move._replace(
+        mean=move.mean + deviation(share * move.variance) * draws, variance=(1 - share) * move.variance
+    )

@@ -62,6 +62,12 @@ class Heston(AffineModel):
         now = frozen_at(self, (start + end) / 2)
         return leverage(now.rho, now.sigma, end - start)
 
+    def _skew(self, start: Array, end: Array) -> Array:
+        return self._leverage(start, end) * self._wander(start, end)
+
+    def _wander(self, start: Array, end: Array) -> Array:
+        return frozen_at(self, (start + end) / 2).sigma * (end - start)
+
     @property
     def _pace(self) -> float:
         return pace(*(getattr(x, "values", x) for x in (self.kappa, self.sigma)))

@@ -81,7 +81,7 @@ def stretches(log_b: Array, c: Array, slope: Array, low: Array, high: Array) -> 
     inner = lax.fori_loop(0, _BISECTIONS, bisect, (jnp.stack([top, top]), outer))[0]
     gap, rate = room(inner, log_b, c, slope)
     crossed = (room(top, *fixed)[0] > 0) & (room(outer, *fixed)[0] < 0) & (jnp.abs(rate) > 1e-8)
-    roots = with_value(inner - jnp.where(crossed, gap, 0.0) / lax.stop_gradient(jnp.where(crossed, rate, 1.0)), inner)
+    roots = inner - jnp.where(crossed, gap, 0.0) / lax.stop_gradient(jnp.where(crossed, rate, 1.0))
     # A root that is missing would waste a stretch, which is better spent on halving the longest one.
     half = jnp.where(crossed.any(), jnp.where(crossed[0], roots[0], roots[1]), (left + right) / 2)
     spare = lax.stop_gradient((half + jnp.where(half - left > right - half, left, right)) / 2)

@@ -20,7 +20,7 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier
 from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.methods.transform import log_moment, log_transform
-from jaxprice.numerics.elementary import cexp, cis, cos_sin, log, once, reciprocal, scale
+from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
 _LADDER = (48, 64, 96, 128, 192, 256, 384, 512, 768)
@@ -79,7 +79,7 @@ def _by_frequency(pair: Pair, slope: Array, box: Array, edges: Array, transform:
 
     strike = jnp.maximum(1 - pair.c * jnp.exp(y), LEAST_SHARE)
     log_larger = jnp.log(pair.b) + slope * y
-    end = once(jnp.clip(log(strike) - log_larger, low, high))
+    end = once(jnp.clip(jnp.log(strike) - log_larger, low, high))
     per_strike = lax.complex(jnp.zeros_like(u), jnp.where(u > 0, 1 / jnp.where(u > 0, u, 1.0), 0.0))
     per_larger = reciprocal(lax.complex(jnp.ones_like(u), -u))
 

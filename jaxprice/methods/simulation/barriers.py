@@ -32,7 +32,7 @@ def _levels(problem: Problem) -> tuple[Any, Any]:
 def _steps(problem: Problem, path: Path, draws: Array, watched: Array, counts: Any = None) -> Steps:
     times = path.timeline.times
     mean = path.mean + problem.market._carry(times[:-1], times[1:])[:, None]
-    return Steps(mean, path.variance, normal.cdf(draws[:, 0]), watched, counts, path.diffusion, path.jump)
+    return Steps(mean, path.variance, normal.cdf(draws[:, 0]), watched, counts, path.diffusion, path.jump, path.skew)
 
 
 def _knock_out(problem: Problem, steps: Steps, loads: Array, draw: Array, past: Any = 0.0, share: Any = 0.0) -> Array:

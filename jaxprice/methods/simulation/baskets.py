@@ -18,16 +18,16 @@ _LEAST_MOVE = 1e-4
 
 
 def _direction(move: JointMove, amounts: Array) -> Array:
-    """A unit vector among the draws, with axes (step, asset, 1). Any will do, so it is not differentiated."""
-    factor, sizes, amounts = lax.stop_gradient((move.factor, move.deviation.mean((0, 2))[:, None], amounts[:, None]))
-    wanted = mixed(factor, mixed(factor.swapaxes(1, 2), amounts * sizes))
-    signs = jnp.where(amounts < 0, -1.0, 1.0)
-    least = _LEAST_SHARE * jnp.abs(wanted).max(1, keepdims=True) + 1e-12 * sizes.max()
-    wanted = jnp.where(amounts == 0, wanted, signs * jnp.maximum(signs * wanted, least))
-    direction = lax.linalg.triangular_solve(factor, wanted, left_side=True, lower=True)
-    direction = jnp.broadcast_to(direction / (jnp.abs(direction).max() + 1e-37), (*move.mean.shape[:2], 1))
-    length = jnp.sqrt((direction**2).sum())
-    return jnp.where(length > 0, direction / length, direction.size**-0.5)
+    """For each path, a unit vector among the draws. Any will do, so it is not differentiated."""
+    factor, sizes, amounts = lax.stop_gradient((move.factor, move.deviation, amounts[:, None]))
+    identity = jnp.broadcast_to(jnp.eye(len(amounts)), factor.shape)
+    inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    covariance = mixed(factor, factor.swapaxes(1, 2))
+    wanted, signs = mixed(covariance, amounts * sizes), jnp.where(amounts < 0, -1.0, 1.0)
+    least = _LEAST_SHARE * jnp.abs(wanted).max(1, keepdims=True) + 1e-6 * sizes.max(1, keepdims=True) + 1e-12
+    direction = once(mixed(inverse, jnp.where(amounts == 0, wanted, signs * jnp.maximum(signs * wanted, least))))
+    length = jnp.sqrt((direction**2).sum((0, 1)))
+    return jnp.where(length > 0, direction / length, (len(direction) * len(amounts)) ** -0.5)
 
 
 class WeightedSum(Payoff):
@@ -46,8 +46,9 @@ class WeightedSum(Payoff):
         terms = jnp.concatenate([means, jnp.full_like(means[:1], -contract.strike / unit)])
         value = option_on_sum(terms, jnp.pad(slopes, ((0, 1), (0, 0))), contract.right)
         unit *= problem.market.discount(contract.expiry)
-        smoothed = jnp.sqrt((response**2).sum()) > _LEAST_MOVE
-        return Outcome(unit * value, unit * (means.sum(0) - amounts.sum()), smoothed=smoothed)
+        smoothed = (response**2).sum((0, 1)) > _LEAST_MOVE**2
+        surprises = unit * (means - amounts[:, None])
+        return Outcome(unit * value, surprises.sum(0), surprises[jnp.argmax(jnp.abs(amounts))], smoothed)
 
 
 class Product(Payoff):

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -90,18 +91,19 @@ def _coarse_move(model: Any, fine: Any, draws: Array, timeline: Timeline) -> Any
     return move._replace(weight=weight, **jumps)
 
 
-def _path(payoff: Payoff, move: Any, timeline: Timeline, now: Array, anchors: Array) -> Any:
+def _path(payoff: Payoff, model: Any, move: Any, timeline: Timeline, anchors: Array) -> Any:
     if not isinstance(move, Move):
         return move
     if payoff.bridged:
         # The jumps of two steps happen between them, which is the midpoint rule for their times.
         jump = jnp.stack([_paired(move.jump), jnp.zeros_like(move.jump[::2])], axis=1).reshape(move.jump.shape)
-        return Path(timeline, move.mean, move.variance + move.jump_variance, move.diffusion, jump)
+        skew = None if model._exact_steps else jax.vmap(model._skew)(timeline.times[:-1], timeline.times[1:])
+        return Path(timeline, move.mean, move.variance + move.jump_variance, move.diffusion, jump, skew)
     mean, variance = move.mean + move.jump, move.variance + move.jump_variance
     if payoff.continuous:
         return Path(timeline, mean, variance)
     mean, variance = (by_period(x, timeline.period, len(anchors)) for x in (mean, variance))
-    return Path(Timeline(jnp.append(now, anchors), jnp.arange(len(anchors))), mean, variance)
+    return Path(Timeline(jnp.append(timeline.times[0], anchors), jnp.arange(len(anchors))), mean, variance)
 
 
 def chunk_sums(tile: Problem, scheme: Scheme, points: int, rebated: bool, seed: Array, first: Array) -> Array:
@@ -125,7 +127,7 @@ def chunk_sums(tile: Problem, scheme: Scheme, points: int, rebated: bool, seed: 
         move = move._replace(jump=jump, jump_variance=jnp.zeros_like(jump))
 
     def sums(problem: Problem, move: Any, timeline: Timeline, anchors: Array, draws: list[Array]) -> Array:
-        path, weight = _path(payoff, move, timeline, timeline.times[0], anchors), move.weight.prod(axis=0)
+        path, weight = _path(payoff, problem.model, move, timeline, anchors), move.weight.prod(axis=0)
 
         def on_element(element: Problem) -> Array:
             *values, smoothed = payoff.value(element, path, draws, rebated)

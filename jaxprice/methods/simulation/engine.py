@@ -31,9 +31,9 @@ _CHUNK, _FEWEST_POINTS, _MOST_POINTS = 1 << 15, 64, 2048
 _MOST_WORK, _MOST_ROUNDS, _MOST_TRACED_ROUNDS = 1 << 27, 512, 128
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_FIRST_STEPS, _MOST_STEPS = 16, 16, 512, 4096
 _TRACED_STEPS_A_YEAR, _TRACED_STEPS = 64, 128
-# The bias left is the change from halving the steps over 2**order - 1. The order is 1 or more, except that a barrier
-# watched continuously may only reach 2/3, or 1/2 with no diffusion to bridge the steps.
-_BRIDGED_BIAS, _UNBRIDGED_BIAS = 1.7, 2.5
+# The bias left is the change from halving the steps over 2**order - 1. The order is 1 or more, except that correlated
+# variances and continuous barriers may only reach 2/3, and the latter 1/2 with no diffusion to bridge the steps.
+_ROUGH_BIAS, _UNBRIDGED_BIAS = 1.7, 2.5
 
 
 @jax.tree_util.register_dataclass
@@ -86,9 +86,11 @@ def _round(problem: Problem, plan: Plan, scheme: Scheme, points: int, seed: Arra
 
 
 def _estimate(problem: Problem, state: Rounds, points: int, twin: Any, tol: Array) -> Estimate:
-    summary = summarise(state.sums, twin, problem.scale, state.done * float(points * REPLICATES), tol)
-    if payoff_of(problem.contract).bridged:
-        factor = _UNBRIDGED_BIAS if problem.model._vol_shifted(0.0) is None else _BRIDGED_BIAS
+    paths = state.done * float(points * REPLICATES)
+    summary = summarise(state.sums, twin, problem.scale, paths, tol)
+    model = problem.model
+    if payoff_of(problem.contract).bridged or model._rough_steps:
+        factor = _UNBRIDGED_BIAS if model._vol_shifted(jnp.zeros(model._vol_shape)) is None else _ROUGH_BIAS
         summary = summary._replace(bias=factor * summary.bias, bias_noise=factor * summary.bias_noise)
     sound = (state.sums[..., 0, 4] == 0).all(-1) & problem.model._smooths
     price = derivatives_only_if(sound, with_value(summary.price, jnp.maximum(summary.price, 0.0)))
@@ -125,7 +127,6 @@ class Simulator(Engine):
     """`discrete` and `continuous` are the engines that price controls: those on dates, and continuous averages."""
 
     name = "simulation"
-    prefers_reverse = True
 
     def __init__(self, discrete: Engine, continuous: Engine) -> None:
         self._twin_engines = discrete, continuous
@@ -144,9 +145,10 @@ class Simulator(Engine):
             return None
         return self._twin_engines[payoff.continuous and not payoff.bridged], problem._with(contract=contract)
 
-    def _twin_price(self, problem: Problem, plan: Plan, tol: Any) -> tuple[Array, Array] | None:
+    def _twin_price(self, problem: Problem, plan: Plan, tol: Any) -> Any:
         if (found := self._twin(problem)) is None:
-            return None
+            # A twin that was not priced must not be taken for a control of mean 0.
+            return None if payoff_of(problem.contract).twin(problem) is None else (0.0, np.inf)
         engine, twin = found
         method = engine.default(twin, Fourier(nodes=0, steps=32 if engine is self._twin_engines[1] else None))
         return run(twin, plan.twin, tol, engine=engine, method=method)[:2]

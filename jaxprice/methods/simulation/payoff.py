@@ -9,8 +9,9 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.timeline import Timeline
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import log, once
+from jaxprice.numerics.elementary import once
 from jaxprice.numerics.pytree import Numeric
+from jaxprice.numerics.ratios import looped_log
 from jaxprice.numerics.tracing import as_float
 
 # Beyond this many deviations the normal distribution is flat in any float, and so must its derivatives be.
@@ -25,8 +26,9 @@ class Path(NamedTuple):
     timeline: Timeline
     mean: Array
     variance: Array
-    diffusion: Any = None  # This and the next are given to continuous barriers alone.
+    diffusion: Any = None  # This and the rest are given to continuous barriers alone.
     jump: Any = None
+    skew: Any = None  # Per period: how `diffusion` rises with the log of the spot.
 
 
 class Outcome(NamedTuple):
@@ -34,7 +36,7 @@ class Outcome(NamedTuple):
 
     value: Array
     forward: Numeric = 0.0  # A forward contract, less its worth, so of mean 0.
-    twin: Numeric = 0.0  # The contract that `Payoff.twin` names.
+    twin: Numeric = 0.0  # The contract that `Payoff.twin` names, or if there is none, something else of mean 0.
     smoothed: Any = True  # False if a kink was left in, so that derivatives along the paths would be biased.
 
 
@@ -69,7 +71,7 @@ class Payoff:
 
 
 def log_of(level: Numeric) -> Array:
-    return log(jnp.maximum(as_float(level), _LEAST_LEVEL))
+    return looped_log(jnp.maximum(as_float(level), _LEAST_LEVEL))
 
 
 def exercise_chances(first: Array, second: Array, variance: Array, right: Array) -> tuple[Array, Array]:
@@ -81,7 +83,7 @@ def exercise_chances(first: Array, second: Array, variance: Array, right: Array)
 
 
 def exchange(first: Array, second: Array, variance: Array, right: Array) -> Array:
-    """The mean of `max(right * (first - second), 0)` for lognormal legs, from their means and their ratio's variance."""
+    """The mean of `max(right * (first - second), 0)` for lognormal legs of these means and this variance."""
     chances = exercise_chances(first, second, variance, right)
     return right * (first * chances[0] - second * chances[1])
 

@@ -38,11 +38,11 @@ def _coefficients(value: Array, controls: Array, ridge: Array) -> tuple[Array, A
 
 
 def summarise(sums: Array, twin: Any, scale: Array, paths: Any, tol: Array) -> Summary:
-    """`sums` has axes (..., replicate, fine or coarse, kind). `twin` is the second control's price and error, or None."""
+    """`sums` has axes (..., replicate, fine or coarse, kind). `twin` is None, or a control's price and error."""
     unit = lax.stop_gradient(jnp.broadcast_to(scale, sums.shape[:-3]))
     # Dividing by the summed weights takes the level of the price out of the noise of their derivatives.
     means = sums[..., :3] / (sums[..., 3] * unit[..., None, None])[..., None]
-    price, error = (jnp.broadcast_to(x, unit.shape) / unit for x in twin or (0.0, jnp.inf))
+    price, error = (jnp.broadcast_to(x, unit.shape) / unit for x in twin or (0.0, 0.0))
     usable = error < tol / 10
     second = jnp.where(usable[..., None, None], means[..., 2] - jnp.where(usable, price, 0.0)[..., None, None], 0.0)
     value, controls = means[..., 0], jnp.stack([means[..., 1], second], axis=-1)

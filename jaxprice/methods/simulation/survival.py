@@ -18,6 +18,8 @@ from jaxprice.numerics.tracing import epsilon
 _REACH = 8.0
 # Images of a corridor on each side. More would matter only where a step is wider than the corridor, and fatal anyway.
 _IMAGES = 2
+# The ratio of two variances is cut off here, well before its smooth positive form would cancel.
+_MOST_RISE = 100.0
 
 
 def touch() -> float:
@@ -26,7 +28,7 @@ def touch() -> float:
 
 
 def truncated(uniform: Array, centre: Any, size: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
-    """A standard normal `z` such that `centre + size z` lies between bounds, and the chance of that. Either may be None."""
+    """A standard normal `z` with `centre + size z` between the bounds, and the chance of that. One may be None."""
 
     def below(bound: Array, sign: float = 1.0) -> Array:
         return once(normal.cdf(jnp.clip(sign * (bound - centre) / size, -_REACH, _REACH)))
@@ -42,16 +44,29 @@ def truncated(uniform: Array, centre: Any, size: Array, lower: Any, upper: Any) 
     return quantile(floor + uniform * chance), chance
 
 
-def _stays_inside(start: Array, end: Array, diffusion: Array, lower: Any, upper: Any) -> Array:
+def _stays_inside(start: Array, end: Array, diffusion: Array, skew: Any, lower: Any, upper: Any) -> Array:
     """The chance that a Brownian bridge does not touch a barrier."""
-    rate = -2 / jnp.maximum(diffusion, least_variance())
+    diffusion = jnp.maximum(diffusion, least_variance())
+
+    def touches(barrier: Array, side: float) -> Array:
+        near, far = (jnp.maximum(side * (x - barrier), 0.0) for x in (start, end))
+        variance = diffusion
+        if skew is not None:
+            # The variance differs on the way to the barrier, so the mean of the volatilities at both ends is used.
+            rise = jnp.clip(-side * skew * (near + far) / 2 / diffusion, -_MOST_RISE, _MOST_RISE)
+            variance = diffusion * ((1 + jnp.sqrt(rise + jnp.sqrt(1 + rise**2))) / 2) ** 2
+        return jnp.exp(-2 * near * far / variance)
+
+    chance = 1 - sum(touches(barrier, side) for barrier, side in ((lower, 1.0), (upper, -1.0)) if barrier is not None)
     if lower is None or upper is None:
-        near, far = (jnp.maximum(upper - x if lower is None else x - lower, 0.0) for x in (start, end))
-        return 1 - jnp.exp(rate * near * far)
+        return jnp.asarray(chance)
     width = upper - lower
     x, y = jnp.clip(start - lower, 0.0, width), jnp.clip(end - lower, 0.0, width)
-    shifts = [n * width for n in range(-_IMAGES, _IMAGES + 1)]
-    return sum(jnp.exp(rate * n * (n + y - x)) - jnp.exp(rate * (x + n) * (y + n)) for n in shifts)
+    for n in range(1, _IMAGES + 1):
+        shift, further = n * width, (n + 1) * width
+        chance += sum(jnp.exp(-2 * shift * (shift + gap) / diffusion) for gap in (y - x, x - y))
+        chance -= sum(jnp.exp(-2 * p / diffusion) for p in ((x + shift) * (y + shift), (further - x) * (further - y)))
+    return jnp.asarray(chance)
 
 
 class Steps(NamedTuple):
@@ -64,6 +79,7 @@ class Steps(NamedTuple):
     counts: Any = None  # For a running average, how many terms it has at the end of each period.
     diffusion: Any = None  # For continuous monitoring, with the jumps that follow each period.
     jump: Any = None
+    skew: Any = None
 
 
 class Pin(NamedTuple):
@@ -101,7 +117,7 @@ def survival(steps: Steps, lower: Any, upper: Any, past: Any = 0.0, pin: Pin | N
         z, chance = truncated(step.uniform, centre, size, bound(lower, 1.0), bound(upper, -1.0))
         end, weight = centre + size * z, weight * chance
         if step.diffusion is not None:
-            weight *= _stays_inside(level, end, step.diffusion, lower, upper)
+            weight *= _stays_inside(level, end, step.diffusion, step.skew, lower, upper)
             end += step.jump
         unspent = unspent if pull is None else unspent - load * (drawn + size * z)
         return (end, total + end, unspent, weight), weight
