@@ -63,7 +63,7 @@ def read_quotes(
         if not len(chain):
             raise ValueError("there are no rows under the header")
         chain.notes = list(
-            dict.fromkeys([f"Read {len(chain):,} options, laid out as: {layout}.", *page.notes, *chain.notes])
+            dict.fromkeys([f"Read {len(chain):,} options: {layout}.", *page.notes, *chain.notes])
         )
         sieve = Sieve(len(chain))
         _select_underlying(chain, underlying, sieve)
@@ -85,7 +85,8 @@ def _given(spot: Any, rate: Any, dividend: Any) -> Given:
 def _recognise(sheet: Sheet, given: Given) -> tuple[Chain, str]:
     for layout in _LAYOUTS:
         if (chain := layout.read(sheet)) is not None:
-            return chain, layout.NAME
+            paired = f", a call and a put in each of {len(chain) // 2:,} rows" * (layout in (cboe, nse, optionsdx))
+            return chain, layout.NAME + paired
     if (chain := matrix.read(sheet, given.spot)) is not None:
         return chain, matrix.NAME
     needs = {

@@ -13,7 +13,7 @@ from jaxprice.files.numerals import to_numbers
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
 
-NAME = "CBOE"
+NAME = "CBOE's layout"
 # As in "11 Jan 1075.00 (SPXW1128A1075-E)": root, year, day, a letter for month and right, and the strike.
 _OLD_SYMBOL = re.compile(r"\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:[.,]\d+)?)(?:-\w+)?\)")
 

@@ -13,7 +13,7 @@ from jaxprice.files.numerals import to_numbers
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
 
-NAME = "Deribit"
+NAME = "Deribit's layout, with prices in coin and expiries at 08:00 UTC"
 _INSTRUMENT = re.compile(r"(\w+)-(\d{1,2}[A-Z]{3}\d\d)-(\d+(?:D\d+)?)-([CP])")
 _EXPIRY_HOUR = 8
 _NAMES = {

@@ -11,7 +11,7 @@ from jaxprice.files.layouts.columns import NAMES, fill_expiry, fill_market, has,
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
 
-NAME = "calls and puts either side of the strike, as from NSE India"
+NAME = "sides about the strike, as from NSE India"
 
 
 def _is_header(keys: list[str]) -> bool:

@@ -5,7 +5,7 @@ from jaxprice.files.layouts.columns import NAMES, read_rows
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
 
-NAME = "OptionMetrics"
+NAME = "OptionMetrics' layout, with strikes in thousandths"
 _NAMES = {**NAMES, "underlying": "ticker underlying secid", "forward": ""}  # Its forwards differ by settlement time.
 
 

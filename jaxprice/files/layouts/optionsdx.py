@@ -5,7 +5,7 @@ from jaxprice.files.layouts.columns import NAMES, has, read_rows
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
 
-NAME = "a call and a put per row, as from OptionsDX"
+NAME = "columns for each right, as from OptionsDX"
 
 
 def _names(word: str) -> dict[str, str]:
