@@ -4,21 +4,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxprice.contracts.asian import Asian
-from jaxprice.contracts.barrier import Barrier, DoubleBarrier
+from jaxprice.contracts.barrier import AsianBarrier, Barrier, DoubleBarrier, Knock
 from jaxprice.contracts.european import Digital, European, ForwardStart
+from jaxprice.contracts.exercise import American, Bermudan
 from jaxprice.coverage_more import MORE_ROWS
 from jaxprice.methods.asian.geometric import ContinuousGeometric
 from jaxprice.methods.asian.sampled import Romberg
 from jaxprice.methods.asian.vorst import Vorst
 from jaxprice.methods.barrier.assembly import Knocked
+from jaxprice.methods.barrier.integral import ManyIntegrals
 from jaxprice.methods.barrier.lognormal import Images
 from jaxprice.methods.engine import Engine
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion.arithmetic import ArithmeticAsian
+from jaxprice.methods.recursion.average import AverageBarrier
 from jaxprice.methods.recursion.barrier import DiscreteBarrier
+from jaxprice.methods.recursion.continuous import ContinuousBarrier
+from jaxprice.methods.recursion.exercise import AmericanRecursion, BermudanRecursion
 from jaxprice.methods.recursion.periods import has_curves
 from jaxprice.methods.sizes import Fourier, Method, Recursion, Simulation
-from jaxprice.models.base import AffineModel
+from jaxprice.models.base import AffineModel, LevyModel
 from jaxprice.models.black_scholes import BlackScholes
 
 _OPEN: dict[str, Any] = {
@@ -56,6 +62,10 @@ def _affine(model: Any) -> bool:
     return isinstance(model, AffineModel) and not model._several_assets
 
 
+def _levy(model: Any) -> bool:
+    return isinstance(model, LevyModel)
+
+
 def _black_scholes(model: Any) -> bool:
     return type(model) is BlackScholes
 
@@ -70,6 +80,13 @@ TABLE = (
     Row(Knocked(Images(double=False)), lambda c: _barrier(c, continuous=True, of=Barrier), _black_scholes, flat=True),
     Row(Knocked(Images(double=True)), lambda c: _barrier(c, continuous=True), _black_scholes, flat=True),
     Row(Knocked(DiscreteBarrier()), lambda c: _barrier(c, continuous=False), _affine),
+    Row(Knocked(ContinuousBarrier()), lambda c: _barrier(c, continuous=True), _affine),
+    Row(Knocked(AverageBarrier()), lambda c: isinstance(c, AsianBarrier), _affine),
+    Row(Knocked(ManyIntegrals()), lambda c: _barrier(c, continuous=False, of=Knock), _affine),
+    Row(ArithmeticAsian(), lambda c: _asian(c, "arithmetic", continuous=False), _levy),
+    Row(Romberg(ArithmeticAsian(), steps=32), lambda c: _asian(c, "arithmetic", continuous=True), _levy),
+    Row(BermudanRecursion(), lambda c: isinstance(c, Bermudan), _affine),
+    Row(AmericanRecursion(), lambda c: isinstance(c, American), _affine),
     *(Row(*row) for row in MORE_ROWS),
 )
 

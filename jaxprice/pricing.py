@@ -51,7 +51,7 @@ class Job(NamedTuple):
             return plan, self.engine.default(self.problem, self.wish), None
         with jax.core.eval_context():  # Concrete values stay concrete, even inside a caller's jit.
             estimate, method = self.engine.solve(self.concrete, plan, self.tol, self.wish)
-        return plan, method, estimate
+        return self.engine.lean(plan), method, estimate
 
     def warn_of_misses(self, estimate: Estimate, method: Any) -> None:
         converged = np.asarray(estimate.converged)
@@ -89,6 +89,8 @@ def _estimate(job: Job) -> tuple[Estimate, Any, Estimate | None]:
     if concrete is not None and job.problem is job.concrete:
         return concrete, method, concrete
     estimate = run(job.problem, plan, job.tol, engine=job.engine, method=method)
+    if concrete is not None:
+        return concrete._replace(price=estimate.price), method, concrete
     if job.valid is not True:
         valid = jnp.broadcast_to(job.valid, job.shape)
         estimate = Estimate(

@@ -55,6 +55,10 @@ class Engine:
         """A pytree of int32 arrays and static sizes, from the shapes and the contract's concrete fields."""
         return lay_out(problem, self.tiling)
 
+    def lean(self, plan: Any) -> Any:
+        """The plan for derivatives of a price whose error is known. It may leave out the error estimate."""
+        return plan
+
     def default(self, problem: Problem, wish: Any) -> Any:
         """`wish` with its open sizes filled in for a traced call, which hides the problem's values."""
         return wish

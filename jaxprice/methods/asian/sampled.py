@@ -49,6 +49,12 @@ class Romberg(Engine):
     def plan(self, problem: Problem) -> Any:
         return self.inner.plan(self._sampled(problem))
 
+    def serial(self, plan: Any) -> bool:
+        return self.inner.serial(plan)
+
+    def lean(self, plan: Any) -> Any:
+        return self.inner.lean(plan)
+
     def default(self, problem: Problem, wish: Any) -> Any:
         return self.inner.default(self._sampled(problem), wish._filled(steps=2 * self.steps))
 

@@ -64,6 +64,9 @@ class Knocked(Engine):
             plan["plain"] = _plain_engine(problem)[0].plan(self._part(problem, "plain"))
         return plan
 
+    def lean(self, plan: Any) -> Any:
+        return {name: own if name == "plain" else self.inner.lean(own) for name, own in plan.items()}
+
     def default(self, problem: Problem, wish: Any) -> Any:
         return self.inner.default(self._part(problem, "option"), wish)
 

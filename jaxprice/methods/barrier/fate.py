@@ -69,8 +69,7 @@ def certain_fate(problem: Problem, times: Array, paths: Array, reach: Reach) -> 
     return value, lax.stop_gradient(error)
 
 
-def better_of(series: tuple[Array, Array], certain: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Per element, the value and error with the smaller error."""
-    use_series = series[1] < certain[1]
-    use_series |= ~jnp.isfinite(certain[1])
+def better_of(series: tuple[Array, Array], certain: tuple[Array, Array], allowed: Array) -> tuple[Array, Array]:
+    """Per element, the certain value and its error if that is well within what is `allowed`, or else the series'."""
+    use_series = ~(certain[1] <= allowed / 2)
     return jnp.where(use_series, series[0], certain[0]), jnp.where(use_series, series[1], certain[1])

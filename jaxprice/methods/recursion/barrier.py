@@ -23,13 +23,13 @@ def spots_or_strikes(problem: Problem) -> tuple[str, ...]:
     return ("market.spot" if math.prod(np.shape(problem.market.spot)) > 1 else "contract.strike", "contract.rebate")
 
 
-def with_fate(frame: Frame, times: Array, values: Array, errors: Array, needed: Array) -> Result:
+def with_fate(frame: Frame, times: Array, drift: Array, values: Array, errors: Array, needed: Array) -> Result:
     """From the series' values per lane, or from the certain fate where that is better."""
-    size = frame.problem.contract._size(frame.problem.market)
+    size = frame.size
     error = errors.sum(-1) + 2 * frame.lost + 64 * epsilon() * math.sqrt(len(times)) * size
     error += jnp.where(needed > frame.space.period, size, 0.0)
-    sure, doubt = certain_fate(frame.problem, times, frame.drift[:, None], frame.whole)
-    return Result(*better_of((values, error), (sure, doubt + 2 * frame.lost)), errors, needed)
+    sure, doubt = certain_fate(frame.problem, times, drift[:, None], frame.whole)
+    return Result(*better_of((values, error), (sure, doubt + 2 * frame.lost), frame.allowed), errors, needed)
 
 
 class DiscreteBarrier(Recursive):
@@ -40,13 +40,13 @@ class DiscreteBarrier(Recursive):
         if isinstance(problem.model, LevyModel):
             modes = Ladder((96, 192, 384, 768), first=96, traced=256)
         else:
-            modes = Ladder((48, 72, 108, 160, 256, 384), first=48, traced=128)
+            modes = Ladder((48, 64, 96, 144, 224, 352), first=48 if problem.contract._count <= 64 else 64, traced=144)
         return {"modes": modes, "terms": terms_ladder(problem, first=12, traced=20)}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, market = problem.contract, problem.market
         times = option._times(market._now)
-        frame = Frame(problem, times, option._size(market), tol, method, levels=option._log_levels)
+        frame = Frame(problem, times, tol, method, plan.lanes)
         space = frame.space
         read, needed = frame.first_period(times[0])
         if type(option.dates) is int:
@@ -58,7 +58,7 @@ class DiscreteBarrier(Recursive):
         # A rebate is paid on the first date, less what each date's survivors put off until the next.
         discounts = market.discount(option._paid_at(times)) * option.is_rebate
         deferrals = jnp.append(discounts[1:], 0.0) - discounts
-        loop, one = through_periods(problem, plan, times, space.matrix), frame.one()
+        loop, one = through_periods(problem, plan, times[:-1], times[1:], space.matrix), frame.one()
 
         def sweep(payoff: Array, deferrals: Array) -> Array:
             def turn(values: Array, matrix: Array, carry: Array | None, deferral: Array) -> Array:
@@ -66,10 +66,10 @@ class DiscreteBarrier(Recursive):
 
             return read(loop(turn, payoff * space.kept + deferrals[-1] * one, deferrals[:-1], True))
 
-        if payoffs.shape[1] == 1:
+        if payoffs.shape[2] == 1:
             values = sweep(payoffs, deferrals)
         else:  # Only an option has strikes, and the transposed sweep carries the density forward to all of them.
             backward = jax.linear_transpose(lambda x: sweep(x, jnp.zeros_like(deferrals)), space.kept)
-            values = contract("plin,pwin->lw", backward(jnp.ones((space.kept.shape[1], 1)))[0], payoffs)
+            values = contract("pnli,pnwi->lw", backward(jnp.ones((plan.lanes, 1)))[0], payoffs)
         values = (values + discounts[0]) * jnp.where(option.is_rebate > 0, option.rebate, 1.0)
-        return with_fate(frame, times, values[0], lane_errors(values), needed)
+        return with_fate(frame, times, frame.drift, values[0], lane_errors(values), needed)

@@ -22,7 +22,8 @@ _FAR_OFF = 300.0
 # The periods of the even nodes, in half-lengths of the interval.
 _PERIODS = (interval.LEAST_PERIOD, 8.0, 24.0, 96.0)
 # The most that sizes given by hand may be: beyond these, the tables alone take gigabytes.
-_LIMITS = {"modes": 4096, "terms": MOST_TERMS, "levels": 256, "frequencies": 1 << 15, "steps": 1 << 14}
+_LIMITS = {"modes": 1 << 14, "terms": MOST_TERMS, "levels": 256, "frequencies": 1 << 15, "steps": 1 << 14}
+_MOST_DEGREES = 1024
 
 
 class Result(NamedTuple):
@@ -62,6 +63,9 @@ class Recursive(Engine):
     def plan(self, problem: Problem) -> Plan:
         return plan_periods(problem, lay_out(problem, Tiling(self.free(problem), overhead=32, widest=256, chunk=1)))
 
+    def lean(self, plan: Plan) -> Plan:
+        return dataclasses.replace(plan, lanes=1)
+
     def _sized(self, problem: Problem, wish: Recursion, sizes: dict[str, int], period: float) -> Recursion:
         method = wish._filled(**sizes)
         for name, most in _LIMITS.items():
@@ -70,6 +74,8 @@ class Recursive(Engine):
         if not self.has_frequencies:
             return method
         assert method.modes
+        if method.modes > _MOST_DEGREES:
+            raise ValueError(f"modes must be at most {_MOST_DEGREES} for a barrier, but got {method.modes}")
         period = next((rung for rung in _PERIODS if rung >= period), _PERIODS[-1])
         return method._filled(frequencies=interval.even_nodes(method.modes + method.modes % 2, period))
 
@@ -108,5 +114,7 @@ class Recursive(Engine):
         return judge(problem, tol, result.price, result.error, (result.blame, result.period))
 
 
-def terms_ladder(problem: Problem, first: int, traced: int) -> Ladder:
-    return Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((8, 12, 16, 20, 28), first, traced)
+def terms_ladder(problem: Problem, first: int, traced: int, most: int = 28) -> Ladder:
+    if isinstance(problem.model, LevyModel):
+        return Ladder((1,), 1, 1)
+    return Ladder(tuple(terms for terms in (8, 12, 16, 20, 28) if terms <= most), first, traced)

@@ -1,4 +1,4 @@
-"""What the recursions on an interval share: where the interval lies, and the payoff's series on it."""
+"""Where a recursion's range of log-spots lies, and the payoff's series on it."""
 
 import math
 from typing import Any
@@ -18,45 +18,63 @@ from jaxprice.numerics.elementary import reciprocal, scale
 from jaxprice.numerics.tracing import as_float
 
 # The share of the allowed error for the paths that are lost at the interval's open ends.
-LOST = 0.1
+_LOST = 0.1
 # Room around a path that drifts more than it diffuses, as a share of the drift, and the least room of all.
-_DRIFT_ROOM, _LEAST_ROOM = 0.25, 1e-6
+_DRIFT_ROOM, LEAST_ROOM = 0.25, 1e-6
 
 
-class Frame:
-    """One tile's interval, in `x = log(S / origin)`. It ends at a barrier, or where the spots are out of reach."""
+def lost_chance(problem: Problem, size: Array, tol: Array) -> Array:
+    """The probability that a tile may ignore at each end, if one path can change its value by `size`."""
+    return lax.stop_gradient(jnp.clip(_LOST * tol * jnp.min(problem.market.spot / size), 1e-18, 1e-3))
 
-    def __init__(self, problem: Problem, times: Array, size: Array, tol: Array, method: Recursion, **options: Any):
+
+class Extent:
+    """How far one tile's spots can go by `times`, in `x = log(S / origin)`, and a basis for their variance."""
+
+    def __init__(self, problem: Problem, times: Array, size: Array, tol: Array, method: Any) -> None:
         self.problem, model, market = problem, problem.model, problem.market
         now, expiry = as_float(market._now), problem.contract.expiry
         self.origin = lax.stop_gradient(jnp.ravel(market.spot)[0])
         self.spots = jnp.log(jnp.atleast_1d(market.spot) / self.origin)
         self.tilt = jnp.where(problem.contract.right > 0, 1.0, 0.0)
-        chance = jnp.clip(LOST * tol * jnp.min(market.spot / size), 1e-18, 1e-3)
-        self.lost = lax.stop_gradient(chance * size)
+        chance = lost_chance(problem, size, tol)
+        self.lost, self.allowed = lax.stop_gradient(chance * size), tol * market.spot
 
         # The whole life, the first period, the stretch after the last date, and the likeliest of the widest periods.
         starts = jnp.append(now, times[:-1])
         longest = jnp.argmax(times - starts)
-        pairs = (now, expiry), (now, times[0]), (times[-1], expiry), (starts[-1], times[-1])
-        pairs += ((starts[longest], times[longest]),)  # type: ignore[assignment]
-        reaches = reach_of_periods(model, now, *map(jnp.stack, zip(*pairs, strict=True)), self.tilt, -jnp.log(chance))
+        spans = jnp.stack([now, now, times[-1], starts[-1], starts[longest]])
+        ends = jnp.stack([expiry, times[0], expiry, times[-1], times[longest]])
+        reaches = reach_of_periods(model, now, spans, ends, self.tilt, -jnp.log(chance))
         self.whole, self.first, self.tail = (Reach(*(x[n] for x in reaches)) for n in range(3))
         # Each period may wrap some mass around, so each is allowed less: half as far again covers 1,000 of them.
         self.widest = 1.5 * reaches.either[np.array([1, 3, 4])].max() if len(times) > 1 else 0.0
 
         self.drift = market._carry(now, times) + jnp.zeros_like(times)
-        least, most = jnp.minimum(self.drift.min(), 0.0), jnp.maximum(self.drift.max(), 0.0)
-        room = _DRIFT_ROOM * (most - least) + _LEAST_ROOM
-        down, up = jnp.maximum(self.whole.down, room), jnp.maximum(self.whole.up, room)
-        low, high = lax.stop_gradient((self.spots.min() + least - down, self.spots.max() + most + up))
-        if (levels := options.get("levels")) is not None:
-            lower, upper = levels(self.origin)
-            # Spots far beyond a barrier leave nothing between the two bounds, so keep some room inside it.
-            low, high = lax.stop_gradient((jnp.minimum(low, upper - down), jnp.maximum(high, lower + up)))
-            low, high = jnp.maximum(low, lower), jnp.minimum(high, upper)
-        assert method.terms
-        self.space = Space(VarianceBasis(model, method.terms, now, expiry, self.tilt), low, high, self.tilt, method)
+        drifts = jnp.append(self.drift, jnp.stack([0.0, market._carry(now, expiry)]))
+        room = _DRIFT_ROOM * (drifts.max() - drifts.min()) + LEAST_ROOM
+        self.room = lax.stop_gradient((jnp.maximum(self.whole.down, room), jnp.maximum(self.whole.up, room)))
+        self.low = lax.stop_gradient(self.spots.min() + drifts.min() - self.room[0])
+        self.high = lax.stop_gradient(self.spots.max() + drifts.max() + self.room[1])
+        self.basis = VarianceBasis(model, method.terms, now, expiry, self.tilt)
+
+    def payoff(self, x: Array, strike: Array) -> Array:
+        """The exercise value over `exp(tilt x)`. It is negative out of the money."""
+        forward, strike = jnp.exp((1 - self.tilt) * x), strike * jnp.exp(-self.tilt * x)
+        return self.problem.contract.right * (self.origin * forward - strike)
+
+
+class Frame(Extent):
+    """The interval of a barrier option. It ends at a barrier, or where the spots are out of reach."""
+
+    def __init__(self, problem: Problem, times: Array, tol: Array, method: Recursion, lanes: int) -> None:
+        self.size = problem.contract._size(problem.market)
+        super().__init__(problem, times, self.size, tol, method)
+        lower, upper = problem.contract._log_levels(self.origin)
+        # Spots far beyond a barrier leave nothing between the two bounds, so keep some room inside it.
+        low = lax.stop_gradient(jnp.minimum(self.low, upper - self.room[0]))
+        high = lax.stop_gradient(jnp.maximum(self.high, lower + self.room[1]))
+        self.space = Space(self.basis, jnp.maximum(low, lower), jnp.minimum(high, upper), self.tilt, method, lanes)
 
     def first_period(self, end: Array) -> tuple[Any, Array]:
         """The linear map from coefficients at `end` to undiscounted values today, and the period that it needs."""
@@ -65,16 +83,15 @@ class Frame:
         read = self.space.reader(scale(waves, jnp.exp(self.tilt * moved)[:, None]), self.problem.market._now, end)
         return read, jnp.maximum(needed, 2 + self.widest / self.space.half)
 
-    def payoff(self, x: Array, strike: Array) -> Array:
-        """The exercise value, which is negative out of the money."""
-        forward, strike = jnp.exp((1 - self.tilt) * x), strike * jnp.exp(-self.tilt * x)
-        return self.problem.contract.right * (self.origin * forward - strike)
+    def in_the_money(self, strikes: Array) -> tuple[Array, Array]:
+        """The positions between which the payoff is positive."""
+        kink = jnp.clip(self.space.position(self._log(strikes)), -1.0, 1.0)
+        return jnp.where(self.tilt > 0, kink, -1.0), jnp.where(self.tilt > 0, 1.0, kink)
 
     def at_expiry(self) -> Array:
         """The payoff's coefficients, with elements in the place of lanes."""
         strikes = jnp.atleast_1d(self.problem.contract.strike)
-        kink = jnp.clip(self.space.position(self._log(strikes)), -1.0, 1.0)
-        ends = jnp.where(self.tilt > 0, kink, -1.0), jnp.where(self.tilt > 0, 1.0, kink)
+        ends = self.in_the_money(strikes)
         return self._constant_in_variance(self.space.project(lambda x: self.payoff(x, strikes[:, None]), *ends))
 
     def before_expiry(self, time: Array) -> tuple[Array, Array]:
@@ -97,7 +114,7 @@ class Frame:
 
         kink, one = jnp.clip(space.position(k), -1.0, 1.0), jnp.ones_like(k)
         halves = space.project(black, jnp.concatenate([-one, kink]), jnp.concatenate([kink, one]))
-        series = self._constant_in_variance(halves[:, : len(k)] + halves[:, len(k) :])
+        series = self._constant_in_variance(halves[..., : len(k)] + halves[..., len(k) :])
 
         z = space.z(space.points.frequencies)
         gap = space.basis.of_constant(z, time, option.expiry).at[0].add(-jnp.exp(self.tail.variance / 2 * z * (z - 1)))
@@ -105,15 +122,15 @@ class Frame:
         waves, needed = space.waves(k, self.tail.either)
         rows = scale(waves, self.origin * jnp.exp((1 - self.tilt) * k)[:, None] / space.half)[:, None] * kernel
         table = np.stack([space.points.table.real, -space.points.table.imag])
-        return growth * (series + contract("cwir,cpnr->pwin", jnp.stack([rows.real, rows.imag]), table)), needed
+        return growth * (series + contract("cwir,cpnr->pnwi", jnp.stack([rows.real, rows.imag]), table)), needed
 
     def one(self) -> Array:
         """The coefficients of the constant 1, for a tilt of 0."""
         shape = self.space.kept.shape
-        return as_float((np.arange(math.prod(shape)).reshape(shape)[:, :1] == 0) * math.sqrt(2))
+        return as_float((np.arange(math.prod(shape)).reshape(shape)[:, :, :1] == 0) * math.sqrt(2))
 
     def _log(self, strikes: Array) -> Array:
         return jnp.log(jnp.maximum(strikes / self.origin, 1e-30))
 
     def _constant_in_variance(self, series: Array) -> Array:
-        return series[:, :, None] * as_float(np.arange(self.space.basis.terms) == 0)[:, None]
+        return series[..., None] * as_float(np.arange(self.space.basis.terms) == 0)

@@ -1,7 +1,7 @@
 """Sharing matrices between periods of equal length."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +31,7 @@ class Plan:
     layout: Layout
     kinds: Any = None
     examples: Any = None
+    lanes: int = field(default=4, metadata={"static": True})  # 1 leaves out the error estimate.
 
 
 def has_curves(value: Value) -> bool:
@@ -39,7 +40,7 @@ def has_curves(value: Value) -> bool:
 
 def plan_periods(problem: Problem, layout: Layout) -> Plan:
     contract = problem.contract
-    if contract.dates is None or contract._count < 2 or has_curves(problem.model):
+    if contract.__dict__.get("dates") is None or contract._count < 2 or has_curves(problem.model):
         return Plan(layout)
     if type(contract.dates) is int:
         return Plan(layout, np.zeros(contract._count - 1, np.int32), np.zeros(1, np.int32))
@@ -55,15 +56,14 @@ def plan_periods(problem: Problem, layout: Layout) -> Plan:
 
 
 def through_periods(
-    problem: Problem, plan: Plan, times: Array, build: Callable[..., Any]
+    problem: Problem, plan: Plan, starts: Array, ends: Array, build: Callable[..., Any]
 ) -> Callable[[Callable[..., T], T, Any, bool], T]:
-    """A loop over the periods between `times`, for matrices from `build(start, end, carry)`.
+    """A loop over these periods, for matrices from `build(start, end, carry)`.
 
     The loop calls `turn(state, matrix, carry, extra)`. Of the two carries, one is None: it is folded into the
     matrix unless curves make it differ between periods that share one.
     """
     market = problem.market
-    starts, ends = times[:-1], times[1:]
     carries = market._carry(starts, ends) + jnp.zeros_like(ends)
     separate = plan.kinds is not None and has_curves(market)
     if plan.kinds is not None:

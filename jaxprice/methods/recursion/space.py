@@ -5,7 +5,7 @@ with no grid for a barrier to fall between. The polynomials crowd at the ends, w
 The projection is orthogonal, so the price's error is the product of two small ones: the value function's and the
 density's. That is why a kink in the payoff does no harm.
 
-Coefficients have the axes (parity of the degree, lane, variance term, degree // 2). The first lane is the price.
+Coefficients have the axes (parity of the degree, degree // 2, lane, variance term). The first lane is the price.
 The others repeat the recursion with fewer functions, and their distance from it is the error estimate.
 """
 
@@ -29,10 +29,15 @@ LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
 _FADE, _FADE_WIDTH = 32.0, 8.0
 
 
+def kept_terms(terms: int, lanes: int) -> np.ndarray:
+    return np.arange(terms) < np.maximum(np.floor(LANES[:lanes, 1:] * terms), 1)
+
+
 def lane_errors(values: Array) -> Array:
     """From values per lane, the errors due to the modes and to the terms, on the last axis."""
-    gaps = jnp.abs(values[1:] - values[0])
-    return jnp.stack([gaps[0] + gaps[2], gaps[1] + gaps[2]], axis=-1)
+    gaps = jnp.abs(values[1:] - values[0]) if len(values) > 1 else jnp.zeros((len(LANES), *values.shape[1:]))
+    own = jnp.stack([gaps[0], gaps[1]], axis=-1) + jnp.finfo(gaps.dtype).tiny
+    return own + 2 * gaps[2][..., None] * own / own.sum(axis=-1, keepdims=True)
 
 
 def contract(spec: str, *arrays: Any) -> Array:
@@ -42,7 +47,7 @@ def contract(spec: str, *arrays: Any) -> Array:
 class Space:
     """Values are divided by `exp(tilt x)`, which keeps a call's bounded."""
 
-    def __init__(self, basis: VarianceBasis, low: Array, high: Array, tilt: Any, method: Recursion) -> None:
+    def __init__(self, basis: VarianceBasis, low: Array, high: Array, tilt: Any, method: Recursion, lanes: int) -> None:
         assert method.modes and method.frequencies
         self.basis, self.tilt = basis, tilt
         self.centre, self.half = (high + low) / 2, (high - low) / 2
@@ -51,11 +56,9 @@ class Space:
         self.points = interval.points(self.modes, method.frequencies)
         self.period = interval.period(self.modes, method.frequencies)
         # With no variance to truncate, the third lane thins the quadrature instead.
-        lanes = np.where([False, basis.constant], 1.0, LANES)
-        self.kept_modes = interval.by_parity(np.arange(self.modes) < lanes[:, :1] * self.modes)
-        self.kept_terms = np.arange(basis.terms) < np.maximum(np.floor(lanes[:, 1:] * basis.terms), 1)
-        self.kept = as_float(self.kept_modes[:, :, None] & self.kept_terms[:, :, None])
-        self.row_weights = np.where(np.arange(len(lanes))[:, None] == 2, self.steps.thinned, 1.0)
+        kept_modes = interval.by_parity(np.arange(self.modes) < LANES[:lanes, :1] * self.modes).transpose(0, 2, 1)
+        self.kept = as_float(kept_modes[..., None] & kept_terms(basis.terms, lanes))
+        self.row_weights = np.where((np.arange(lanes) == 2) & basis.constant, self.steps.thinned[:, None], 1.0)
 
     def z(self, frequencies: np.ndarray) -> Array:
         # Beyond the cap a transform's fourth power overflows, and no transform changes enough to matter.
@@ -67,22 +70,23 @@ class Space:
         return scale(cis(self.z(self.steps.frequencies).imag * carry), jnp.exp(self.tilt * carry))
 
     def matrix(self, start: Array, end: Array, carry: Array | None) -> Array:
-        """One period's matrices as real and imaginary parts, with the drift folded in if it is given."""
+        """One period's matrices with the drift folded in if it is given: axes (row, from, real or imaginary, to)."""
         matrix = self.basis.matrix(self.z(self.steps.frequencies), start, end)
         matrix = matrix if carry is None else matrix * self.drift(carry)
-        return interval.by_row(jnp.stack([matrix.real, matrix.imag]), self.steps.even)
+        return interval.by_row(jnp.stack([matrix.real, matrix.imag]), self.steps.even).transpose(3, 2, 0, 1)
 
     def advance(self, values: Array, matrix: Array, carry: Array | None) -> Array:
         """One period back in time, and the projection."""
         table = self.steps.contracting
-        waves = contract("plin,pnr->plir", values, table)
+        waves = contract("pnr,pnlj->rplj", table, values)
         if carry is not None:
-            drift = interval.by_row(self.drift(carry), self.steps.even)
+            drift = interval.by_row(self.drift(carry), self.steps.even)[:, None, None, None]
             waves = waves * drift.real + _turned(waves) * drift.imag
-        waves = (matrix[0] * waves[:, :, None] + matrix[1] * _turned(waves)[:, :, None]).sum(axis=3)
         if self.basis.constant:
-            waves *= as_float(self.row_weights)[:, None]
-        return contract("plir,pnr->plin", waves, table) * self.kept
+            parts = waves[..., None] * matrix[:, None] * as_float(self.row_weights)[:, None, :, None, None]
+        else:
+            parts = contract("rplj,rjci->rplci", waves, matrix)
+        return contract("pnr,rpli->pnli", table, parts[..., 0, :] + _turned(parts[..., 1, :])) * self.kept
 
     def position(self, x: Array) -> Array:
         return (x - self.centre) / self.half
@@ -105,20 +109,20 @@ class Space:
         table = np.stack([self.points.table.real, self.points.table.imag])
 
         def read(values: Array) -> Array:
-            real, imag = contract("plin,cpnr->clir", values, table)
+            real, imag = contract("pnli,cpnr->clir", values, table)
             parts = jnp.stack([real * kernel.real - imag * kernel.imag, real * kernel.imag + imag * kernel.real])
             return contract("clr,cwr->lw", parts.sum(axis=2), jnp.stack([waves.real, -waves.imag]))
 
         return read
 
     def project(self, function: Callable[[Array], Array], first: Array, last: Array) -> Array:
-        """Per element, the series of `function` between these positions: axes (parity, element, degree // 2)."""
+        """Per element, the series of `function` between these positions: axes (parity, degree // 2, element)."""
         nodes, weights = map(as_float, interval.gauss(self.modes))
         positions = first[:, None] + (last - first)[:, None] * nodes
         values = function(self.centre + self.half * positions) * weights * (last - first)[:, None]
-        return interval.by_parity((interval.legendre(self.modes, positions) * values).sum(axis=-1).T)
+        return interval.by_parity((interval.legendre(self.modes, positions) * values).sum(axis=-1).T).mT
 
 
 def _turned(waves: Array) -> Array:
     """The conjugate waves times -i."""
-    return waves[::-1] * as_float(np.array([1.0, -1.0]))[:, None, None, None]
+    return waves[:, ::-1] * as_float(np.array([1.0, -1.0]))[:, None, None]

@@ -138,8 +138,27 @@ class VarianceBasis:
             return scale(self._step(z, start, end)[0], 1 / (end - start))[None]
         w = real_to_complex(-self.rates)[:, None]
         level, slope = generator(self.model, z[None], w, (start + end) / 2)
-        mean = self.shape * self.scale / (1 + self.scale * (self.rates[:, None] + self.rates))
-        return self._whitened(self._whitened(scale(level + scale(slope, mean[..., None]), self.gram[..., None]), 0), 1)
+        return self._whitened(
+            self._whitened(scale(level + scale(slope, self._mean[..., None]), self.gram[..., None]), 0), 1
+        )
+
+    @property
+    def _mean(self) -> Array:
+        """The mean variance under the weight times each pair of exponentials."""
+        return self.shape * self.scale / (1 + self.scale * (self.rates[:, None] + self.rates))
+
+    def nodes(self, kept: np.ndarray) -> Array:
+        """Per row of `kept` terms, the orthogonal map from coefficients to values at Gauss-like nodes.
+
+        Axes are (row, term, node). Each value comes times the root of its node's weight, which is its first entry.
+        """
+        if self.constant:
+            return jnp.ones((len(kept), 1, 1))
+        position = jnp.einsum(
+            "ia,ab,jb->ij", self.whitening, self.gram * self._mean, self.whitening, precision="highest"
+        )
+        vectors = jnp.linalg.eigh(position * (kept[:, :, None] & kept[:, None]))[1]
+        return vectors * jnp.where(vectors[:, :1] < 0, -1.0, 1.0)
 
     def at(self, variance: Array) -> Array:
         """The basis functions at these variances, on a new first axis."""

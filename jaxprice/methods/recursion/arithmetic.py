@@ -1,0 +1,137 @@
+"""Arithmetic averages under independent increments, by the recursion of Carverhill and Clewlow (1990).
+
+The sum of the fixings from one date on is that period's return times the date's fixing plus the sum from the next.
+Divided by its mean, its log is `Z' = dX + log(p + (1 - p) exp(Z))`. The transform of `Z` goes through that map by
+quadrature on an even grid. A floating strike is a fixed one with the asset as numeraire and time reversed.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.asian.fixings import known_part
+from jaxprice.methods.asian.sampled import Sampled
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.reach import reach
+from jaxprice.methods.recursion.engine import Ladder, Recursive, Result
+from jaxprice.methods.recursion.frame import lost_chance
+from jaxprice.methods.recursion.periods import Plan
+from jaxprice.methods.recursion.space import contract
+from jaxprice.methods.sizes import Recursion
+from jaxprice.methods.tiles import Tiling, lay_out
+from jaxprice.numerics import normal
+from jaxprice.numerics.elementary import cexp, cis, cos_sin, reciprocal, scale
+from jaxprice.numerics.tracing import as_float, epsilon, not_negative
+
+# Each lane's share of the band. A smooth filter ends it, which keeps a density that is too sharp for the grid in
+# its place, away from the ends. The map only ever lowers frequencies, so such a density need not be resolved.
+_BANDS = np.array([1.0, 0.85, 0.7])
+_FILTER_CENTRE, _FILTER_WIDTH = 0.7, 0.05
+
+
+class Sum(NamedTuple):
+    """An option on the sum of `unit * masses[k]` times the returns of periods 0 to k."""
+
+    starts: Array
+    ends: Array
+    masses: Array
+    unit: Array
+    strike: Array
+    right: Array
+
+
+def _as_sum(option: Any, market: Any) -> Sum:
+    known, share = known_part(option, market)
+    if isinstance(option, Sampled):
+        begin, progress = option._window(market._now).begin, option._progress()
+        times, lengths = begin + (option.expiry - begin) * progress, jnp.diff(progress)
+        weights = share * (jnp.append(0.0, lengths) + jnp.append(lengths, 0.0)) / 2
+    elif option._count:
+        times, weights = option._times(market._now), 1 / option._fixings
+    else:
+        times, weights = option.expiry[None], 0.0
+    masses, starts = weights * jnp.exp(market._carry(market._now, times)), jnp.append(market._now, times)
+    if option.strike is not None:
+        return Sum(starts[:-1], times, masses, market.spot, option.strike - known, option.right)
+    ends, masses = jnp.append(times, option.expiry), jnp.append(known / market.spot, masses)
+    return Sum(starts[::-1], ends[::-1], masses[::-1], market.spot, market.forward(option.expiry), -option.right)
+
+
+class ArithmeticAsian(Recursive):
+    has_frequencies = False
+
+    def plan(self, problem: Problem) -> Plan:
+        free = ("contract.strike", "contract.right")
+        if problem.contract.strike is not None:
+            free += ("market.spot", "contract.past_")  # type: ignore[assignment]
+        return Plan(lay_out(problem, Tiling(free, overhead=256, widest=1024, chunk=1)))
+
+    def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        first, traced = (128, 192) if problem.model._lognormal else (384, 768)
+        return {"modes": Ladder((128, 192, 384, 768, 1536, 3072), first, traced)}
+
+    def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
+        option, model, market = problem.contract, problem.model, problem.market
+        assert method.modes
+        terms, floats = _as_sum(option, market), option.strike is None
+        totals = jnp.cumsum(terms.masses[::-1])[::-1]
+        later = jnp.where(totals > 0, 1 - terms.masses / jnp.where(totals > 0, totals, 1.0), 0.0)
+        mean = terms.unit * totals[0]
+        size = market.discount(option.expiry) * jnp.maximum(jnp.abs(terms.strike), mean)
+        chance = lost_chance(problem, size, tol)
+
+        # By Jensen's inequality, no mean of the returns strays farther than the whole return does.
+        life = jnp.stack([as_float(market._now), terms.ends.max()])
+        bounds = reach(model, life, np.ones(1), float(floats), -jnp.log(chance))
+        down, up = (jnp.maximum(x, epsilon() ** 0.75) for x in (bounds[1::-1] if floats else bounds[:2]))
+        count = max(method.modes // 2, 1)
+        u = as_float(np.arange(count)) * (2 * math.pi / (down + up))
+        grid = (down + up) * as_float(np.arange(2 * count) + 0.5) / (2 * count) - down
+        z = lax.complex(jnp.full_like(u, float(floats)), -u if floats else u)
+
+        band = np.arange(count)[:, None] / (count * _BANDS[: plan.lanes])
+        filters = normal.cdf(as_float((_FILTER_CENTRE - band) / _FILTER_WIDTH))
+        filters *= as_float(np.where(band == 0, 0.5, 1.0)) / count
+        inverse = jnp.stack(cos_sin(u[:, None] * grid))
+
+        def density(transform: Array) -> Array:
+            return contract("cuq,cul->ql", inverse, jnp.stack([transform.real, transform.imag]) * filters)
+
+        def turn(transform: Array, period: Any) -> tuple[Array, None]:
+            share, growth = period
+            waves = jnp.stack(cos_sin(u[:, None] * jnp.log1p(jnp.maximum(share * jnp.expm1(grid), epsilon() - 1))))
+            return lax.complex(*contract("cuq,ql->cul", waves, density(transform))) * growth[:, None], None
+
+        growths = jax.vmap(lambda *period: cexp(model.step(z, jnp.zeros_like(z), *period)[0]))(terms.starts, terms.ends)
+        start = jnp.ones(filters.shape, z.dtype)
+        transform = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, (later, growths), reverse=True)[0]
+
+        strike = jnp.atleast_1d(terms.strike / jnp.where(mean > 0, mean, 1.0))
+        coefficients = _put_coefficients(strike, u, -down, up) * (2 * count / (down + up))
+        weighted = jnp.stack([transform.real, transform.imag]) * filters
+        put = contract("cul,cwu->lw", weighted, jnp.stack([coefficients.real, coefficients.imag]))
+        # Out of reach on either side, the option is sure to end in the money or out of it.
+        put = jnp.where((strike >= jnp.exp(up)) | (mean <= 0), jnp.maximum(terms.strike - mean, 0.0), mean * put)
+        values = market.discount(option.expiry) * (put + jnp.where(terms.right > 0, mean - terms.strike, 0.0))
+        gap = jnp.abs(values - values[0]).sum(axis=0)
+        error = gap + (2 * chance + 16 * len(later) * epsilon()) * size
+        return Result(not_negative(values[0]), error, gap[:, None], jnp.zeros_like(gap))
+
+
+def _put_coefficients(strike: Array, u: Array, low: Array, high: Array) -> Array:
+    """The integrals of `max(strike - exp(y), 0) exp(i u y)` from `low` to `high`, by parts so that nothing cancels."""
+    strike = strike[:, None]
+    kink = jnp.clip(jnp.log(jnp.maximum(strike, 1e-30)), low, high)
+    safe = jnp.where(u > 0, u, 1.0)
+    over_iu = lax.complex(jnp.zeros_like(u), -1 / safe)
+    over_both = over_iu * reciprocal(lax.complex(jnp.ones_like(u), safe))
+
+    def primitive(y: Array) -> Array:
+        return cis(u * y) * (scale(over_iu, strike - jnp.exp(y)) + scale(over_both, jnp.exp(y)))
+
+    level = strike * (kink - low) - jnp.exp(kink) * -jnp.expm1(low - kink)
+    return jnp.where(u > 0, primitive(kink) - primitive(low), level)

@@ -1,0 +1,43 @@
+"""One period's expectation on an even periodic grid in the log-spot, where each frequency has its own matrix."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.recursion.space import contract
+from jaxprice.methods.recursion.variance import VarianceBasis
+from jaxprice.numerics.elementary import cexp, scale
+from jaxprice.numerics.tracing import as_float
+
+
+class Circle:
+    """`count` points `cell` apart, in `side` times the log-spot. Values are divided by `exp(tilt x)`.
+
+    Waves have the axes (frequency, any, variance term). With `forward`, they are a density that moves forward in time.
+    """
+
+    def __init__(
+        self, basis: VarianceBasis, count: int, cell: Array, *, tilt: Any = 0.0, side: Any = 1.0, forward: bool
+    ):
+        self.basis, self.count, self.forward = basis, count, forward
+        self.u = as_float(np.arange(count // 2 + 1)) * (2 * math.pi / (count * cell))
+        self.z = lax.complex(jnp.full_like(self.u, tilt), (-side if forward else side) * self.u)
+
+    def matrix(self, start: Array, end: Array, carry: Array | None) -> Array:
+        """With the drift folded in if it is given: axes (frequency, from, real or imaginary, to)."""
+        matrix = self.basis.matrix(self.z, start, end)
+        matrix = matrix if carry is None else matrix * cexp(scale(self.z, carry))
+        return jnp.stack([matrix.real, matrix.imag]).transpose((3, 1, 0, 2) if self.forward else (3, 2, 0, 1))
+
+    def advance(self, waves: Array, matrix: Array, carry: Array | None) -> Array:
+        """One period on, from waves to values on the grid."""
+        if self.basis.constant:
+            waves *= lax.complex(matrix[:, :, 0], matrix[:, :, 1])
+        else:
+            parts = contract("ucni,uidj->ucndj", jnp.stack([waves.real, waves.imag], axis=1), matrix)
+            waves = lax.complex(parts[:, 0, :, 0] - parts[:, 1, :, 1], parts[:, 1, :, 0] + parts[:, 0, :, 1])
+        waves = waves if carry is None else waves * cexp(scale(self.z, carry))[:, None, None]
+        return jnp.fft.irfft(waves, self.count, axis=0)

@@ -1,0 +1,191 @@
+"""Early exercise: the recursion on an even grid, with a maximum on each date."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.barrier.fate import better_of
+from jaxprice.methods.engine import EXTRAPOLATED
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion.circle import Circle
+from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
+from jaxprice.methods.recursion.frame import Extent
+from jaxprice.methods.recursion.periods import Plan, has_curves, through_periods
+from jaxprice.methods.recursion.space import contract, kept_terms, lane_errors
+from jaxprice.methods.sizes import Recursion
+from jaxprice.models.base import LevyModel
+from jaxprice.numerics import normal
+from jaxprice.numerics.elementary import cos_sin, polynomial
+from jaxprice.numerics.extrapolation import limit_weights
+from jaxprice.numerics.tracing import as_float, epsilon, with_value
+
+# max(t, 0) - t / 2 on |t| < 1 in powers of t², smoothed by a kernel whose second moment is 0.
+_ROUNDED_KINK = (35 / 512, 105 / 128, -175 / 256, 49 / 128, -45 / 512)
+# Per lane, the cells over which the maximum is rounded and the share of the frequencies: together, a coarser grid.
+_CELLS, _BANDS = np.array([1.25, 1.7, 1.25, 1.5]), np.array([1.0, 0.75, 1.0, 0.87])
+# At each end of the grid, values fade to 0 over this many cells, which makes them periodic.
+_MARGIN, _FADE = 16, 1.7
+
+# The periods of the coarsest Bermudan that stands for an American, from today on. Short ones come first, because a
+# spot near the exercise boundary feels the first period's length.
+_GRADED = np.array([1, 1, 2, 4, 4, 4, 4, 4])
+_SPLITS = np.array([1, 2, 4, 8])
+# The gap to the American falls as the period, and then as its power 3/2.
+_BEST = np.append(0.0, limit_weights(_SPLITS[1:], (1, 1.5)))
+_NEXT_BEST = np.append(limit_weights(_SPLITS[:-1], (1, 1.5)), 0.0)
+# Next to the boundary, a Bermudan misses up to 0.5826² of one period's flow of interest and dividends.
+_MISSED_FLOW = 0.34
+
+
+class Grid:
+    """Values have the axes (point, lane, variance term)."""
+
+    def __init__(self, problem: Problem, times: Array, tol: Array, method: Any, lanes: int) -> None:
+        option, market = problem.contract, problem.market
+        paid = jnp.where(option.right > 0, market.forward(option.expiry), option.strike) * market.discount(
+            option.expiry
+        )
+        self.size = jnp.maximum(paid, jnp.where(option.right > 0, market.spot, option.strike))
+        self.extent = extent = Extent(problem, times, self.size, tol, method)
+        count = max(method.modes + method.modes % 2, 3 * _MARGIN)
+        cell = (extent.high - extent.low) / (count - 2 * _MARGIN)
+        self.start = extent.low - _MARGIN * cell
+        self.circle = Circle(extent.basis, count, cell, tilt=extent.tilt, forward=False)
+
+        inward = np.minimum(np.arange(count), count - np.arange(count))
+        kept = kept_terms(extent.basis.terms, lanes)
+        self.vectors = extent.basis.nodes(kept)
+        self.window = normal.cdf(as_float((inward - _MARGIN / 2 - 1) / _FADE))[:, None, None] * kept
+        self.bands = as_float(np.arange(count // 2 + 1)[:, None] < _BANDS[:lanes] * (count // 2))[:, :, None]
+        self.cells = as_float(_CELLS[:lanes])[:, None]
+        payoff = extent.payoff(self.start + cell * as_float(np.arange(count)), option.strike)
+        self.payoff = payoff[:, None, None] * self.vectors[:, 0]
+
+    def exercised(self, values: Array, allowed: Any = 1.0) -> Array:
+        """The waves of the larger of `values` and the payoff, compared at Gauss-like nodes of the variance."""
+        constant = self.extent.basis.constant
+        gap = self.payoff - (values if constant else contract("xli,lij->xlj", values, self.vectors))
+        # Without rounding, the price would move in steps as the exercise boundary crosses the points.
+        padded = jnp.pad(gap, ((1, 1), (0, 0), (0, 0)))
+        width = self.cells / 2 * jnp.abs(padded[2:] - padded[:-2])
+        near = jnp.abs(gap) < width - epsilon() * self.size.max()
+        ratio = jnp.where(near, gap, 0.0) / jnp.where(near, width, 1.0)
+        gain = jnp.where(near, gap / 2 + width * polynomial(_ROUNDED_KINK, ratio * ratio), jnp.maximum(gap, 0.0))
+        gain = gain if constant else contract("xlj,lij->xli", gain, self.vectors)
+        return jnp.fft.rfft((values + allowed * gain) * self.window, axis=0) * self.bands
+
+    def at_expiry(self) -> Array:
+        return self.exercised(jnp.zeros_like(self.payoff))
+
+    def read(self, waves: Array, end: Array) -> Array:
+        """Per lane and spot, today's value of holding on until `end`, where the values have these waves."""
+        extent, market = self.extent, self.extent.problem.market
+        moved = extent.spots + market._carry(market._now, end)
+        spectrum = (waves * extent.basis.from_today(self.circle.z, market._now, end).T[:, None]).sum(axis=2)
+        spectrum *= as_float(np.where(np.arange(len(waves)) == 0, 1.0, 2.0) / self.circle.count)[:, None]
+        phases = jnp.stack(cos_sin(self.circle.u[:, None] * (self.start - moved)))
+        values = contract("cul,cuw->lw", jnp.stack([spectrum.real, spectrum.imag]), phases)
+        return values * market.discount(end) * jnp.exp(extent.tilt * moved)
+
+    def result(self, times: Array, values: Array, errors: Array) -> Result:
+        """From the grid, or from the best time on the forward's path if the spot cannot leave that."""
+        extent, option, market = self.extent, self.extent.problem.contract, self.extent.problem.market
+        times = jnp.append(times, option.expiry)[:, None]
+        gains = market.discount(times) * option.right * (market.forward(times) - option.strike)
+        floor = 2 * extent.lost + 64 * epsilon() * self.size
+        certain = jnp.maximum(gains.max(axis=0), 0.0), market.spot * extent.whole.either + floor
+        values = with_value(values, jnp.maximum(values, lax.stop_gradient(certain[0])))
+        price, error = better_of((values, errors.sum(-1) + floor), certain, extent.allowed)
+        return Result(price, error, errors, jnp.zeros_like(error))
+
+
+class _EarlyExercise(Recursive):
+    has_frequencies = False
+
+    def tol(self, problem: Problem) -> float:
+        return EXTRAPOLATED
+
+    def free(self, problem: Problem) -> tuple[str, ...]:
+        return ("market.spot",)
+
+    def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        if isinstance(problem.model, LevyModel):
+            modes = Ladder((1024, 4096, 16384), first=1024, traced=4096)
+        else:
+            modes = Ladder((512, 1024, 2048), first=512, traced=2048)
+        return {"modes": modes, "terms": terms_ladder(problem, first=16, traced=20, most=20)}
+
+
+class BermudanRecursion(_EarlyExercise):
+    def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
+        option, market = problem.contract, problem.market
+        times = option._times(market._now) if option._count else option.expiry[None]
+        grid = Grid(problem, times, tol, method, plan.lanes)
+        # Exercise today is applied to the price itself.
+        allowed = (times > market._now) & (times < option.expiry)
+
+        def turn(waves: Array, matrix: Array, carry: Array | None, date: Any) -> Array:
+            return grid.exercised(date[0] * grid.circle.advance(waves, matrix, carry), date[1])
+
+        waves, discounts = grid.at_expiry(), market.discount(times)
+        if type(option.dates) is not int:
+            matrix = grid.circle.matrix(times[-1], option.expiry, market._carry(times[-1], option.expiry))
+            waves = turn(waves, matrix, None, (market.discount(option.expiry) / discounts[-1], allowed[-1]))
+        loop = through_periods(problem, plan, times[:-1], times[1:], grid.circle.matrix)
+        values = grid.read(loop(turn, waves, (discounts[1:] / discounts[:-1], allowed[:-1]), True), times[0])
+        intrinsic = option.right * (market.spot - option.strike)
+        values = jnp.where((times[0] <= market._now) & (intrinsic > values), intrinsic, values)
+        return grid.result(times, values[0], lane_errors(values))
+
+
+def _schedules(steps: int) -> list[np.ndarray]:
+    """The dates of four Bermudans, as shares of the life."""
+    unit = -(-steps // (len(_GRADED) * _SPLITS[-1]))
+    return [np.cumsum(np.repeat(_GRADED, unit * n)) / (unit * n * _GRADED.sum()) for n in _SPLITS]
+
+
+class AmericanRecursion(_EarlyExercise):
+    """Richardson's extrapolation of Bermudans, which run one after another in one loop."""
+
+    def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        levy = isinstance(problem.model, LevyModel)
+        steps = Ladder((64, 128, 512, 2048) if levy else (64, 128, 384), first=128 if levy else 64, traced=256)
+        return {**super().ladders(problem), "steps": steps}
+
+    def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Result:
+        option, market = problem.contract, problem.market
+        schedules = _schedules(method.steps)
+        firsts, lasts = (np.concatenate([dates[part] for dates in schedules]) for part in (np.s_[:-1], np.s_[1:]))
+        owners = np.repeat(np.arange(len(schedules), dtype=np.int32), [len(dates) - 1 for dates in schedules])
+
+        def times(shares: Any) -> Array:
+            return market._now + (option.expiry - market._now) * as_float(shares)
+
+        if not has_curves(problem.model):
+            _, examples, kinds = np.unique(np.round(lasts - firsts, 12), return_index=True, return_inverse=True)
+            plan = dataclasses.replace(plan, kinds=kinds.astype(np.int32), examples=examples.astype(np.int32))
+        grid = Grid(problem, times(schedules[-1]), tol, method, plan.lanes)
+        payoff = grid.at_expiry()
+
+        def turn(state: Any, matrix: Array, carry: Array | None, period: Any) -> Any:
+            discount, is_last, owner = period
+            waves = grid.exercised(discount * grid.circle.advance(jnp.where(is_last, payoff, state[0]), matrix, carry))
+            return waves, state[1].at[owner].set(waves)
+
+        periods = market.discount(times(lasts)) / market.discount(times(firsts)), lasts == 1, owners
+        loop = through_periods(problem, plan, times(firsts), times(lasts), grid.circle.matrix)
+        waves = loop(turn, (payoff, jnp.zeros((len(schedules), *payoff.shape), payoff.dtype)), periods, True)[1]
+        openings = times(np.array([dates[0] for dates in schedules]))
+        held = lax.map(lambda pair: grid.read(*pair), (waves, openings), batch_size=0)
+
+        intrinsic = option.right * (market.spot - option.strike)
+        bermudans = jnp.where(held > intrinsic, held, intrinsic)
+        values = contract("s,slw->lw", _BEST, bermudans)
+        flow = intrinsic - option.right * (market.forward(openings[-1]) - option.strike) * market.discount(openings[-1])
+        undecided = jnp.abs(held[-1, 0] - intrinsic) < 0.7 * flow
+        by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + _MISSED_FLOW * flow * undecided
+        errors = jnp.column_stack([lane_errors(values), by_steps])
+        return grid.result(jnp.append(market._now, times(schedules[-1])), values[0], errors)
