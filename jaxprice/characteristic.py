@@ -12,6 +12,7 @@ from jaxprice.checks import check, check_type
 from jaxprice.contracts.schedule import as_list
 from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
+from jaxprice.methods.basket.assets import check_market
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.tiles import pick
 from jaxprice.methods.transform import log_moment, log_transform
@@ -42,6 +43,7 @@ def characteristic_function(u: Any, times: Numeric, model: AffineModel, market: 
     """
     check_type("model", model, AffineModel, "Heston(...) or another model with a transform")
     check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
+    check_market(model, market)
     u = jnp.asarray(u) if isinstance(u, jax.Array) else _as_array(u)
     u = u[..., None] if np.ndim(times) == 0 else u
     count = np.shape(as_list("times", times))[-1]

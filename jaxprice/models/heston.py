@@ -42,7 +42,8 @@ class Heston(AffineModel):
             area, slope = solve_riccati(*model._riccati(z), model.sigma, state[1], tau)
             return state[0] + scale(area, model.kappa * model.theta), slope
 
-        return fold_pieces(self, turn, (0.0, w), start, end)
+        level, slope = fold_pieces(self, turn, (0.0, w), start, end)
+        return level, slope
 
     def explodes(self, z: Array, w: Array, start: Array, end: Array) -> Array:
         def turn(model: Heston, state: Any, tau: Array) -> Any:

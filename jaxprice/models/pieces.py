@@ -1,7 +1,7 @@
 """Parameters that are constant between knots, and a walk through the pieces that a period spans."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,6 @@ from jax import Array, lax
 
 from jaxprice.market.curves import PiecewiseConstant
 from jaxprice.numerics.pytree import as_numeric
-
-T = TypeVar("T")
 
 
 def as_pieces(name: str, value: Any) -> Any:
@@ -41,20 +39,20 @@ def frozen_at(model: Any, time: Array) -> Any:
     return model._with(**{name: curve(time) for name, curve in curves_of(model).items()})
 
 
-def fold_pieces(model: Any, turn: Callable[[Any, T, Array], T], state: T, start: Array, end: Array) -> T:
+def fold_pieces(model: Any, turn: Callable[[Any, Any, Array], Any], state: Any, start: Array, end: Array) -> Any:
     """Apply `turn(model with constant parameters, state, duration)` from `end` back to `start`."""
     inner = knots(model)
     if not len(inner):
         return turn(frozen_at(model, jnp.zeros(())) if curves_of(model) else model, state, end - start)
     inner = lax.stop_gradient(jnp.sort(inner))
 
-    def piece(state: T, edges: tuple[Array, Array]) -> tuple[T, None]:
+    def piece(state: Any, edges: tuple[Array, Array]) -> tuple[Any, None]:
         lower, upper = edges
         spanned = jnp.asarray((start < upper) & (end > lower))
         # At a tie the period's own end must win, since theta is a derivative by it.
         duration = jnp.where(spanned, jnp.where(end <= upper, end, upper) - jnp.where(start >= lower, start, lower), 0)
 
-        def work(state: T) -> T:
+        def work(state: Any) -> Any:
             constant = frozen_at(model, jnp.maximum(lower, 0.0))
             return lax.cond(spanned.any(), lambda s: turn(constant, s, duration), lambda s: s, state)
 

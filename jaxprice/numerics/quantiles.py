@@ -27,7 +27,7 @@ _POISSON_REACH = 8.0
 
 @functools.cache
 def _normal_series() -> tuple[float, ...]:
-    def ratio(x: np.ndarray) -> np.ndarray:
+    def ratio(x: Any) -> Any:
         t = 1 / (_FAR + (_NEAR - _FAR) * (x + 1) / 2) - 2
         return -np.vectorize(statistics.NormalDist().inv_cdf)(np.exp(-t * t / 2)) / t
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.market.curves import Curve
+from jaxprice.market.curves import Curve, is_function
 from jaxprice.methods.problem import Problem
 
 
@@ -16,7 +16,8 @@ def check_market(model: Any, market: Any) -> None:
         return
     for name, spare in (("spot", ()), ("dividend", ((), (1,)))):
         value = getattr(market, name)
-        if not isinstance(value, Curve) and np.shape(value)[-1:] not in ((model._assets,), *spare):
+        shared = isinstance(value, Curve) or is_function(value)
+        if not shared and np.shape(value)[-1:] not in ((model._assets,), *spare):
             raise ValueError(
                 f"the last axis of {name} must have one entry for each of the {model._assets} assets of this "
                 f"{type(model).__name__}, but its shape is {np.shape(value)}"

@@ -118,8 +118,11 @@ def _for_any_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 @compiled
 def _advance(problem: Problem, plan: Plan, tol: Array, twin: Any, state: Any, counts: Array, *, sizes: Any) -> Any:
     """Rounds up to a number that is not compiled in. `counts` holds that number and the seed."""
-    state = lax.while_loop(lambda s: s.done < counts[0], lambda s: _round(problem, plan, *sizes, counts[1], s), state)
-    estimate = _estimate(problem, state, sizes[1], twin, tol)
+    scheme, points = sizes
+    state = lax.while_loop(
+        lambda s: s.done < counts[0], lambda s: _round(problem, plan, scheme, points, counts[1], s), state
+    )
+    estimate = _estimate(problem, state, points, twin, tol)
     return state, estimate, _worth_going_on(problem, estimate, tol)
 
 
@@ -225,7 +228,7 @@ class Simulator(Engine):
 
 def _excess_bias(estimate: Estimate, allowed: Any, last: bool) -> float:
     """How many times its share of the tolerance the bias of an unconverged element surely is, if finer steps help."""
-    summary = Summary(*map(np.asarray, estimate.detail))
+    summary = jax.tree.map(np.asarray, estimate.detail)
     wanted = ~np.asarray(estimate.converged) & np.isfinite(summary.noise)
     if last:  # No more paths are coming, so steps are of use only where the bias is the larger part.
         wanted &= summary.noise < np.maximum(summary.bias, allowed)
