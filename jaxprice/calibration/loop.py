@@ -19,6 +19,8 @@ from jaxprice.numerics.tracing import compiled
 _AIM, _ENOUGH = (1e-9, 1e-10), (1e-6, 1e-7)
 # That step is damped by this share of the loss, so that a flat valley promises only what lies near.
 _NEARBY = 1e-2
+# A coordinate beyond this has left the range in which its parameter responds well.
+_FAR_OUT = 5.0
 # Steps without progress after which a converged point is left as it is.
 _POLISH = 3
 # Where a model has no price, every residual is this: worse than any real fit, and finite.
@@ -104,6 +106,10 @@ def _descend(
         point, slope, _, _ = evaluate(primals[0])
         return point.loss, (slope * tangents[0]).sum()
 
+    def value_fn(x: Array, residuals: Any = None, jacobian: Any = None, lower: Any = None, upper: Any = None) -> Array:
+        """Line searches insist that their function takes every extra argument that they were given."""
+        return loss(x)
+
     def advance(state: _State) -> _State:
         point, slope, residuals, jacobian = evaluate(state.x)
         before = state.outcome.best
@@ -113,11 +119,15 @@ def _descend(
         damping = _NEARBY * best.loss + 1e-15 * jnp.trace(best.curvature) + 1e-300
         step = held_step(best.gradient, best.curvature, damping, _pressed(best, coordinates), jnp.zeros_like(start))
         promised = -(best.gradient * step).sum() / 2
+        # Far out in a logarithm every slope is tiny, so the way back in is judged without damping.
+        inward = (best.x * best.gradient > 0) & (jnp.abs(best.x) > _FAR_OUT) & ~_pressed(best, coordinates)
+        undamped = best.gradient**2 / (2 * jnp.diagonal(best.curvature) + 1e-300)
+        promised = jnp.maximum(promised, _NEARBY * jnp.where(inward, undamped, 0.0).max())
         done, converged = (best.valid & (promised <= a * best.loss + count * b * b) for a, b in (_AIM, _ENOUGH))
         finished = done | ~best.valid | (idle >= jnp.where(converged, _POLISH, settings.patience))
 
-        extra = {"value": point.loss, "grad": slope, "value_fn": loss, "residuals": residuals, "jacobian": jacobian}
-        updates, memory = optimizer.update(slope, state.optimizer, state.x, **extra, **box)
+        extra = {"value": point.loss, "grad": slope, "residuals": residuals, "jacobian": jacobian, **box}
+        updates, memory = optimizer.update(slope, state.optimizer, state.x, value_fn=value_fn, **extra)
         x = jnp.clip(state.x + updates, *box.values())
         # Where the model has no price there is no slope, so an optimiser that follows slopes is led back.
         stranded = ~point.valid & (jnp.abs(x - best.x).max() >= jnp.abs(state.x - best.x).max())

@@ -10,7 +10,7 @@ from jaxprice.calibration.black import outer_right, vol_of
 from jaxprice.calibration.loop import Outcome, minimise
 from jaxprice.calibration.objective import NO_FLOOR, UNIT_MARKET, floored
 from jaxprice.calibration.starts import scattered, typical_values, with_values
-from jaxprice.calibration.task import Task
+from jaxprice.calibration.task import DEFAULT_OPTIMIZER, Task
 from jaxprice.contracts.european import European
 from jaxprice.methods.engine import EXACT
 from jaxprice.pricing import valuation
@@ -46,7 +46,8 @@ def _roam(task: Task) -> Outcome:
     if not task.may_restart or len(task.starts) > 1:
         return outcome
     typical = coordinates.locate(with_values(coordinates.model, typical_values(type(coordinates.model), task.quotes)))
-    if outcome.converged and np.abs(outcome.best.x - typical).max() < _FAR:
+    # A caller's own optimiser that is merely slow would be as slow from anywhere else.
+    if (outcome.converged or task.optimizer is not DEFAULT_OPTIMIZER) and np.abs(outcome.best.x - typical).max() < _FAR:
         return outcome
     others = [typical, *scattered(coordinates, typical, _RESTARTS)]
     for start in [x for x in others if not np.array_equal(x, task.starts[0])][:_RESTARTS]:

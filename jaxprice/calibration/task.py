@@ -37,7 +37,7 @@ class Task(NamedTuple):
     starts: np.ndarray
     settings: Settings
     optimizer: Any
-    may_restart: bool  # Whether the caller has left the search to us.
+    may_restart: bool  # Whether the caller has set no limit on the work.
 
 
 def _whole(name: str, value: Any, most: float) -> int:
@@ -123,5 +123,5 @@ def task_of(
         np.array(points),
         settings,
         optimizer or DEFAULT_OPTIMIZER,
-        may_restart=optimizer is None and max_steps is None,
+        may_restart=max_steps is None,
     )

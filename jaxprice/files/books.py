@@ -151,7 +151,13 @@ class _Reader:
     def book(self) -> Book:
         table = self.table
         self._fault(np.flatnonzero(table.overlong), None, "more cells than the header has. Is a comma left unquoted?")
-        cells = self.cells.read("quantity", {}, 1.0, self._texts("quantity"))
+        texts = self._texts("quantity")
+        cells = self.cells.read("quantity", {}, 1.0, texts)
+        empty = np.flatnonzero(cells.form < 0).tolist() if "quantity" in self.columns else []
+        # "n/a" is a quantity that is unknown, which is not the same as one left at 1.
+        cells.faults.update({x: f"must be a number, but is {texts[x]!r:.40}" for x in empty if texts[x].strip()})
+        if empty := [trade for trade in empty if trade not in cells.faults]:
+            table.sheet.notes.append(f"An empty quantity is taken as 1, first in row {table.row_numbers[empty[0]]}.")
         for trade, message in cells.faults.items():
             self._fault(trade, "quantity", message)
         quantity = np.where(cells.form < 0, 1.0, cells.value(np.arange(len(table))))

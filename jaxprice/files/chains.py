@@ -62,9 +62,7 @@ def read_quotes(
         chain, layout = _recognise(page, given)
         if not len(chain):
             raise ValueError("there are no rows under the header")
-        chain.notes = list(
-            dict.fromkeys([f"Read {len(chain):,} options: {layout}.", *page.notes, *chain.notes])
-        )
+        chain.notes = list(dict.fromkeys([f"Read {len(chain):,} options: {layout}.", *page.notes, *chain.notes]))
         sieve = Sieve(len(chain))
         _select_underlying(chain, underlying, sieve)
         today = _select_day(chain, date, sieve)

@@ -43,6 +43,8 @@ def _decimal_mark(text: str, sheet: Sheet) -> str:
         return sheet.dialect.decimal
     if "," not in text and (sheet.delimiter is None or "." not in text):
         return "."
+    if "," not in text and _SURE["."].search(text):
+        return "."
     marks = _marks(text)
     if len(marks) == 2:
         return max(marks, key=lambda mark: len(_SURE[mark].findall(text)))
@@ -66,6 +68,7 @@ def _number(cell: str, mark: str) -> float:
         return math.nan
     plain = _DECORATION.sub("", plain)
     plain = f"-{plain[1:-1]}" if plain[:1] == "(" and plain[-1:] == ")" else plain
+    plain = f"-{plain[:-1]}" if plain[-1:] == "-" else plain
     if not _VALID[mark].fullmatch(plain):
         return math.nan
     try:

@@ -69,7 +69,7 @@ def read_sheet(source: Any, dialect: Dialect) -> Sheet:
         raise ValueError("the file is empty")
     declared = re.match(r'"?sep=(.)"?[ ,;]*(?=[\r\n])', text, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
-    notes = [f"The file is not UTF-8, and is read as {guessed}. Set that with --encoding (encoding=)."]
+    notes = [f"The file is not clean UTF-8, and is read as {guessed}. Set that with --encoding (encoding=)."]
     rows = _text_rows(text[declared.end() :] if declared else text, delimiter)
     return Sheet(rows, dialect, delimiter, name, notes if guessed else [])
 

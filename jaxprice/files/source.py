@@ -98,6 +98,9 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _code_page(data: bytes) -> str:
     """Tables are mostly digits, which misleads detection by statistics, so the two usual cases are tested first."""
     foreign = b"\n".join(re.findall(rb"[^\n\x80-\xff]{0,40}[\x80-\xff][^\n]{0,200}", data[: 1 << 20])[:200])
+    as_utf8 = foreign.decode(errors="replace")
+    if len(re.findall("[\x80-\ufffc]", as_utf8)) > 2 * as_utf8.count("\ufffd"):  # UTF-8, but for stray bytes.
+        return "utf-8"
     if re.search("期权|到期|行权|执行|认购|认沽|看涨|看跌", foreign.decode("gb18030", errors="ignore")):
         return "gb18030"
     if not re.search(rb"[\x80-\xff]{3}", foreign):  # Western text has its accents one or two at a time.

@@ -28,7 +28,10 @@ def key(name: str) -> str:
 
 
 def to_rights(cells: list[str]) -> np.ndarray:
-    known = {cell: _RIGHTS.get(cell.strip().casefold(), np.nan) for cell in set(cells)}
+    known = {
+        cell: _RIGHTS.get(unicodedata.normalize("NFKC", cell).strip().rstrip(".").casefold(), np.nan)
+        for cell in set(cells)
+    }
     return np.array([known[cell] for cell in cells], float)
 
 

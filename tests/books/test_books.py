@@ -52,7 +52,11 @@ def test_a_book_of_every_contract_matches_the_python_calls():
         fields = {"expiry": 1.0, **({} if "moneyness" in own else {"strike": 100.0}), **own}
         underlying = "two" if name == "Basket" else "one"
         rows.append({"id": name, "contract": name, "underlying": underlying, **fields})
-        expected.append(jp.price(getattr(jp, name)(**fields), models[underlying], markets[underlying], tol=1e-4))
+        # The shape that the book gives this trade, so that the two share their compiled code.
+        size = 16 if name in ("European", "Digital", "ForwardStart") else 1
+        cls = getattr(jp, name)
+        fields = {x: y if x in cls._static or (x, y) == ("dates", 2) else [y] * size for x, y in fields.items()}
+        expected.append(jp.price(cls(**fields), models[underlying], markets[underlying], tol=1e-4)[0])
     priced = jp.price_book(pd.DataFrame(rows), models, markets, tol=1e-4)
     assert priced.ok and priced.id == [name for name, _ in trades]
     np.testing.assert_allclose(priced.price, expected, rtol=1e-9)
@@ -62,7 +66,7 @@ BAD_TRADES = {
     "European,1,abc,1,call,,,": "column strike: must be a number, but is 'abc'",
     "European,1,-5,1,call,,,": "column strike: must be a finite number at least 0",
     "European,1,,1,call,,,": "column strike: European needs a value",
-    "European,x,100,1,call,,,": "column quantity",
+    "European,NaN,100,1,call,,,": "column quantity",
     "European,#N/A,100,1,call,,,": "column quantity",
     "European,1,100,2025-01-31,call,,,": "column expiry: must be on or after 2025-03-14",
     "European,1,100,1,straddle,,,": "column right: must be call or put",

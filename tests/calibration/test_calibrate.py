@@ -109,9 +109,9 @@ def test_feller_penalty_with_a_fixed_parameter():
 @pytest.mark.parametrize("weights", [None, "vega", "spread"])
 def test_black_scholes_is_the_weighted_mean_volatility(weights):
     quotes, rows = jp.read_quotes(synthetic.plain()), synthetic.outer()
-    vega = np.array(
-        [ql.blackFormulaStdDevDerivative(x.strike, x.forward, x.vol * x.years**0.5) for x in rows.itertuples()]
-    ) * np.sqrt(rows.years)
+    payoffs = [ql.PlainVanillaPayoff(1, float(strike)) for strike in rows.strike]
+    terms = zip(payoffs, rows.forward, rows.vol, rows.years, strict=True)
+    vega = np.array([ql.BlackCalculator(x, forward, vol * time**0.5).vega(time) for x, forward, vol, time in terms])
     spread = (rows.ask - rows.bid) / (vega * np.exp(-synthetic.RATE * rows.years))
     expected = {None: None, "vega": vega / rows.forward, "spread": np.maximum(spread, spread.median() / 10) ** -2}
     fit = jp.calibrate(quotes, jp.BlackScholes, weights=weights)

@@ -1,5 +1,7 @@
 """The quotes come from `price`, whose quadrature shares nothing with the calibration's."""
 
+import os
+
 import numpy as np
 import pytest
 from scipy.special import spherical_jn
@@ -11,18 +13,23 @@ from tests.calibration.synthetic import parameters
 
 STEPS = jp.PiecewiseConstant([0, 0.5], [0.04, 0.08])
 MODELS = [
+    jp.VarianceGamma(0.22, 0.4, -0.2),  # Its transform barely decays at the first expiry.
+    jp.NIG(8.0, -3.0, 0.4),  # Its parameters constrain each other.
+]
+MORE_MODELS = [
     jp.Merton(0.2, 0.8, -0.15, 0.2),
     jp.Kou(0.18, 1.5, 0.35, 12.0, 6.0),
     jp.FixedJump(0.2, 0.7, -0.2),
     jp.Bates(0.04, 2.0, 0.06, 0.5, -0.6, 0.5, -0.15, 0.15),
-    jp.VarianceGamma(0.22, 0.4, -0.2),  # Its transform barely decays at the first expiry.
-    jp.NIG(8.0, -3.0, 0.4),
     jp.CGMY(0.3, 4.0, 10.0, 0.9),
     jp.Heston(0.05, 2.0, STEPS, 0.6, -0.6),
 ]
+SLOW = pytest.mark.skipif(not os.environ.get("JAXPRICE_SLOW"), reason="compiles for minutes: set JAXPRICE_SLOW=1")
 
 
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize(
+    "model", [*MODELS, *(pytest.param(x, marks=SLOW) for x in MORE_MODELS)], ids=lambda model: type(model).__name__
+)
 def test_each_model_recovers_its_own_parameters(model, tmp_path):
     expiry = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0])[:, None]
     strike = np.exp(0.25 * np.sqrt(expiry) * np.linspace(-2.5, 1.5, 16))

@@ -116,9 +116,12 @@ def test_info_and_an_absent_gpu(run):
 
 def test_demo_finds_its_model_and_says_that_it_is_synthetic(run):
     status, out, err = run("demo", "--save-chain", "demo.csv")
-    shown = {row[0]: row[1] for line in out.splitlines() if len(row := line.split()) > 1}
-    assert (status, err) == (0, "") and "synthetic" in out and len(jp.read_quotes("demo.csv")) == int(shown["used"])
-    assert {name: float(shown[name]) for name in vars(demo.MODEL)} == pytest.approx(vars(demo.MODEL), rel=0.05)
+    fitted, shown = (
+        {row[0]: row[1] for line in part.splitlines() if len(row := line.split()) > 1}
+        for part in out.split("Under that fit")
+    )
+    assert (status, err) == (0, "") and "synthetic" in out and len(jp.read_quotes("demo.csv")) == int(fitted["used"])
+    assert {name: float(fitted[name]) for name in vars(demo.MODEL)} == pytest.approx(vars(demo.MODEL), rel=0.05)
     assert 0 < float(shown["price"]) < black(100, 1, 1, 0.25).value() and 0 < float(shown["delta"]) < 1
 
 

@@ -54,6 +54,8 @@ def test_cboe_titles_in_other_locales(stamp):
         (written.shanghai, {}, r"2 underlyings \(300ETF, 50ETF\).*--underlying"),
         (written.shanghai, {"underlying": "SPX"}, "no underlying starts with"),
         (written.matrix, {}, "--spot"),
+        (lambda: written.matrix().replace(",2300,", ",,"), {}, "column 5 is headed ''"),
+        (lambda: written.plain().replace("put", "vendre"), {}, "row 3, column 'right': 'vendre'"),
         (written.matrix, {"spot": SPOT, "date": TODAY}, "--rate"),
         (lambda: "strike,bid,ask\n1,2,3\n", {}, "no column for: expiry"),
         (lambda: "strike,expiry,price\n", {}, "no rows"),
@@ -66,6 +68,11 @@ def test_cboe_titles_in_other_locales(stamp):
 def test_what_a_file_lacks_or_mixes_is_asked_for(write, options, message):
     with pytest.raises(ValueError, match=message):
         read(write(), **options)
+
+
+def test_a_users_own_title_is_not_the_quote_date():
+    quotes = read(written.cboe_old().replace("Calls", "Saved on,2019-02-02,by desk\nCalls"))
+    assert (quotes.date, quotes.market.spot) == (TODAY, SPOT)
 
 
 def test_selection_accounts_for_the_rest():

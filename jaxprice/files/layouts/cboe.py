@@ -44,21 +44,20 @@ def _side(table: Table, start: int, stop: int | None, right: float) -> Chain:
 
 def _titles(table: Table) -> tuple[float | None, float | None]:
     """The spot and the day. The spot follows the underlying's name, on the row above the date."""
-    titles = [row for row in table.titles if "".join(row).strip()]
-    for index in reversed(range(len(titles))):
-        # A date with a comma in it, as in "March 14, 2026", is cut in two unless it is quoted.
-        stamp = re.split(r"(?i)\bbid\b", " ".join(titles[index]))[0]
-        if not math.isnan(day := to_day(stamp, table.sheet)):
-            titles = titles[:index]
-            break
-    else:
-        day = math.nan
-    spot = math.nan
-    for row in titles[::-1][:2]:
-        if len(row) > 2 and math.isnan(spot):
-            labelled = [cell for cell in row if cell.strip().lower().startswith("last")]
-            spot = to_numbers([(labelled or [x for x in row if x.strip()][-2:])[0].rpartition(":")[2]], table.sheet)[0]
-    return (spot if spot > 0 else None), (None if math.isnan(day) else day)
+    titles = [cells for row in table.titles if (cells := [cell.strip() for cell in row if cell.strip()])]
+    # A date with a comma in it, as in "March 14, 2026", is cut in two unless it is quoted.
+    texts = [" ".join(row) for row in titles]
+    days = {at: to_day(re.split(r"(?i)\bbid\b", text)[0], table.sheet) for at, text in enumerate(texts)}
+    days = {at: day for at, day in days.items() if not math.isnan(day)}
+    # Users add titles with dates of their own, so one in the exchange's form comes first.
+    days = {at: day for at, day in days.items() if re.search(r"(?i)@ *\d|\bbid\b", texts[at])} or days
+    if len(set(days.values())) != 1:
+        days = {}
+    spot, above = math.nan, titles[: min(days, default=len(titles))][-1:]
+    if above and len(above[0]) > 2:
+        labelled = [cell for cell in above[0] if cell.lower().startswith("last")]
+        spot = to_numbers([(labelled or above[0][-2:])[0].rpartition(":")[2]], table.sheet)[0]
+    return (spot if spot > 0 else None), next(iter(days.values()), None)
 
 
 def read(sheet: Sheet) -> Chain | None:
@@ -68,7 +67,9 @@ def read(sheet: Sheet) -> Chain | None:
     if table is None or not len(table):
         return None
     calls, puts = table.keys.index("calls"), table.keys.index("puts")
-    sides = _side(table, calls, puts if puts > calls else None, 1.0), _side(table, puts, None, -1.0)
+    if table.find("bid", calls, puts) is None or table.find("bid", puts) is None:
+        raise ValueError("CBOE's columns are out of order: each of 'Calls' and 'Puts' must come before its bid and ask")
+    sides = _side(table, calls, puts, 1.0), _side(table, puts, None, -1.0)
     if (sides[0].family is None) != (sides[1].family is None):
         raise ValueError("only one of the columns 'Calls' and 'Puts' holds contract symbols")
     chain = sides[0].joined(sides[1])

@@ -83,8 +83,15 @@ def rights(table: Table, names: str) -> np.ndarray | None:
     for name in names.split():
         if (column := table.find(name)) is not None:
             found = to_rights(table.cells(column))
-            if 2 * np.count_nonzero(~np.isnan(found)) >= sum(not is_blank(x) for x in table.cells(column)) > 0:
-                return found
+            known = np.count_nonzero(~np.isnan(found))
+            unread = [at for at in np.flatnonzero(np.isnan(found)) if not is_blank(table.rows[at][column])]
+            if known and 4 * len(unread) > known:
+                raise ValueError(
+                    f"row {table.row_numbers[unread[0]]}, column {table.names[column].strip()!r:.40}: "
+                    f"{table.rows[unread[0]][column]!r:.40} is neither call nor put"
+                )
+            if known:
+                return table.checked(column, found, "call or put")
     return None
 
 

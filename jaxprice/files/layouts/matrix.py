@@ -89,6 +89,9 @@ def read(sheet: Sheet, spot: float | None) -> Chain | None:
             raise ValueError(
                 f"row {table.row_numbers[row]}, column {across[column]!r:.40}: {cells[index]!r:.40} is not a volatility"
             )
+    for at in sorted(set(range(side + 1, len(table.names))) - set(columns)):
+        if not np.isnan(to_numbers(table.cells(at), sheet)).all():
+            raise ValueError(f"column {at + 1} is headed {table.names[at]!r:.40}, which is no strike or expiry")
     if table.overlong.any():
         raise ValueError(f"row {table.row_numbers[table.overlong][0]} has more cells than the header")
     bare = np.array(["%" not in cell for cell in cells])
