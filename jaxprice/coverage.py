@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from jaxprice.contracts.asian import Asian
 from jaxprice.contracts.barrier import AsianBarrier, Barrier, DoubleBarrier, Knock
+from jaxprice.contracts.basket import Basket
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.contracts.exercise import American, Bermudan
-from jaxprice.coverage_more import MORE_ROWS
+from jaxprice.coverage_more import MORE_ROWS, advice
 from jaxprice.methods.asian.geometric import ContinuousGeometric
 from jaxprice.methods.asian.sampled import Romberg
 from jaxprice.methods.asian.vorst import Vorst
@@ -91,6 +92,30 @@ TABLE = (
 )
 
 
+def examples() -> dict[str, Any]:
+    """One contract of each sort that the table tells apart."""
+    barrier: dict[str, Any] = {"barrier": 90.0, "kind": "down-and-out"}
+    return {
+        "European": European(100.0, 1.0),
+        "Digital": Digital(100.0, 1.0),
+        "ForwardStart": ForwardStart(1.0, 0.5, 1.0),
+        "discrete Barrier": Barrier(100.0, 1.0, dates=2, **barrier),
+        "continuous Barrier": Barrier(100.0, 1.0, **barrier),
+        "discrete DoubleBarrier": DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0, dates=2),
+        "continuous DoubleBarrier": DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0),
+        "AsianBarrier": AsianBarrier(100.0, 1.0, dates=2, **barrier),
+        "discrete geometric Asian": Asian(100.0, 1.0, average="geometric", dates=2),
+        "continuous geometric Asian": Asian(100.0, 1.0, average="geometric"),
+        "discrete arithmetic Asian": Asian(100.0, 1.0, average="arithmetic", dates=2),
+        "continuous arithmetic Asian": Asian(100.0, 1.0, average="arithmetic"),
+        "Bermudan": Bermudan(100.0, 1.0, right="put", dates=2),
+        "American": American(100.0, 1.0, right="put"),
+        "geometric Basket": Basket(100.0, 1.0, weights=(0.5, 0.5), average="geometric"),
+        "Basket of two": Basket(100.0, 1.0, weights=(0.5, 0.5)),
+        "Basket of more": Basket(100.0, 1.0, weights=(0.4, 0.3, 0.3)),
+    }
+
+
 def engines_for(problem: Problem) -> list[Engine]:
     return [row.engine for row in TABLE if row.fits(problem)]
 
@@ -113,5 +138,8 @@ def choose(problem: Problem, method: Any) -> tuple[Engine, Any]:
 def _refusal(problem: Problem, name: str | None) -> str:
     pair = f"this {type(problem.contract).__name__} under {type(problem.model).__name__}"
     if others := dict.fromkeys(engine.name for engine in engines_for(problem)):
-        return f"method={name!r} cannot price {pair}. These can: {', '.join(map(repr, others))}"
-    return f"no method prices {pair}"
+        message = f"method={name!r} cannot price {pair}. These can: {', '.join(map(repr, others))}"
+    else:
+        works = (label for label, example in examples().items() if engines_for(problem._with(contract=example)))
+        message = f"no method prices {pair}. Under it, these have one: {', '.join(works) or 'none'}"
+    return ". ".join(filter(None, [message, advice(problem.contract, problem.model, name)]))

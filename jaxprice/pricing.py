@@ -1,7 +1,9 @@
 """`price` and `valuation`: check the input, pick a method, and never let a miss of `tol` pass in silence."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +15,13 @@ from jaxprice.contracts.base import Contract
 from jaxprice.coverage import choose
 from jaxprice.market.market import Market
 from jaxprice.methods.engine import Engine, Estimate, run
+from jaxprice.methods.groups import merge, split
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
 from jaxprice.numerics.tracing import nan_unless
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +58,20 @@ class Job(NamedTuple):
             estimate, method = self.engine.solve(self.concrete, plan, self.tol, self.wish)
         return self.engine.lean(plan), method, estimate
 
+    def in_groups(self, work: Callable[["Job"], tuple[T, Estimate | None, Any]]) -> tuple[T, Estimate | None, Any]:
+        """`work` gives a job's results, its concrete estimate and its method. A plain call may do it in pieces."""
+        splits = self.engine.heavy and self.problem is self.concrete and math.prod(self.shape) > 1
+        if not splits or (labels := self.engine.groups(self.engine.plan(self.problem))) is None:
+            return work(self)
+        pieces, method = [], None
+        with jax.core.eval_context():
+            for indices, piece in split(self.problem, labels):
+                results, estimate, used = work(self._replace(problem=piece, concrete=piece, shape=piece.shape))
+                assert estimate is not None
+                pieces.append((indices, piece.shape, jax.device_get((results, estimate._replace(detail=None)))))
+                method = used._covering(method) if method else used
+            return *merge(self.shape, pieces), method  # type: ignore[return-value]
+
     def warn_of_misses(self, estimate: Estimate, method: Any) -> None:
         converged = np.asarray(estimate.converged)
         if converged.all():
@@ -81,29 +100,28 @@ def prepare(contract: Contract, model: Model, market: Market, tol: float | None,
     return Job(*checked, engine, wish, check_tol(tol, engine.tol(checked.value)))
 
 
-def _estimate(job: Job) -> tuple[Estimate, Any, Estimate | None]:
-    """The estimate that carries the caller's tracers, its method, and the concrete estimate if there is one."""
+def _estimate(job: Job) -> tuple[Estimate, Estimate | None, Any]:
+    """The estimate that carries the caller's tracers, the concrete estimate if there is one, and their method."""
     if 0 in job.shape:
-        return Estimate(jnp.zeros(job.shape), jnp.zeros(job.shape), jnp.ones(job.shape, bool)), job.wish, None
+        return Estimate(jnp.zeros(job.shape), jnp.zeros(job.shape), jnp.ones(job.shape, bool)), None, job.wish
     plan, method, concrete = job.settle()
     if concrete is not None and job.problem is job.concrete:
-        return concrete, method, concrete
+        return Estimate(*concrete[:3]), concrete, method
     estimate = run(job.problem, plan, job.tol, engine=job.engine, method=method)
     if concrete is not None:
-        return concrete._replace(price=estimate.price), method, concrete
+        return concrete._replace(price=estimate.price), concrete, method
     if job.valid is not True:
         valid = jnp.broadcast_to(job.valid, job.shape)
-        estimate = Estimate(
-            nan_unless(valid, estimate.price), nan_unless(valid, estimate.error), estimate.converged & valid
-        )
-    return estimate, method, concrete
+        price, error = nan_unless(valid, estimate.price), nan_unless(valid, estimate.error)
+        estimate = Estimate(price, error, estimate.converged & valid)
+    return estimate, None, method
 
 
 def valuation(
     contract: Contract, model: Model, market: Market, *, tol: float | None = None, method: Method | str | None = None
 ) -> Valuation:
     """Like `price`, with the error estimate and the method that ran. It never warns of a miss, or masks a price."""
-    estimate, method, _ = _estimate(prepare(contract, model, market, tol, method))
+    estimate, _, method = prepare(contract, model, market, tol, method).in_groups(_estimate)
     return Valuation(*estimate[:3], method)
 
 
@@ -119,7 +137,7 @@ def price(
     method object with explicit sizes, such as `valuation(...).method`.
     """
     job = prepare(contract, model, market, tol, method)
-    estimate, method, concrete = _estimate(job)
+    estimate, concrete, method = job.in_groups(_estimate)
     if concrete is None:
         return nan_unless(estimate.converged, estimate.price)
     job.warn_of_misses(concrete, method)

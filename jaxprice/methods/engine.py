@@ -40,6 +40,8 @@ class Engine:
 
     name: str
     tiling: ClassVar[Tiling]
+    # Whether a tile takes milliseconds, so that `groups` is worth asking for.
+    heavy: bool = False
     # Whether the Greeks of a single contract are cheaper in reverse mode.
     prefers_reverse: bool = False
 
@@ -54,6 +56,10 @@ class Engine:
     def plan(self, problem: Problem) -> Any:
         """A pytree of int32 arrays and static sizes, from the shapes and the contract's concrete fields."""
         return lay_out(problem, self.tiling)
+
+    def groups(self, plan: Any) -> np.ndarray | None:
+        """Labels that broadcast to the batch, if a plain call should price each group by itself."""
+        return None
 
     def lean(self, plan: Any) -> Any:
         """The plan for derivatives of a price whose error is known. It may leave out the error estimate."""

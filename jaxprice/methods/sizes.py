@@ -31,7 +31,7 @@ class Method:
         """A copy in which each size is the larger of the two."""
         pairs = ((name, size, getattr(other, name)) for name, size in self.__dict__.items() if size is not None)
         return dataclasses.replace(
-            self, **{n: tuple(map(max, a, b)) if type(a) is tuple else max(a, b) for n, a, b in pairs}
+            self, **{n: tuple(map(max, a, b)) if type(a) is tuple else max(a, b) for n, a, b in pairs if b}
         )
 
     def __repr__(self) -> str:

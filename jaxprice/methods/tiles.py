@@ -29,7 +29,8 @@ class Tiling(NamedTuple):
     free: tuple[str, ...]  # Prefixes of the leaves that may vary within a tile.
     overhead: int  # The cost of a tile's shared work, in elements.
     widest: int  # The most elements in a tile.
-    chunk: int  # The most work in a chunk, in elements. A chunk has at least one tile.
+    chunk: int  # The most work in a chunk, in elements.
+    tiles: int = 1  # A chunk may have this many tiles, whatever their work.
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +92,7 @@ def _arrange(shape: tuple[int, ...], shared: list[Any], tiling: Tiling) -> Layou
     size, largest = len(labels), int(counts.max())
 
     def most_tiles(width: int) -> int:
-        return max(tiling.chunk // (width + tiling.overhead), 1)
+        return max(tiling.chunk // (width + tiling.overhead), tiling.tiles)
 
     if largest <= tiling.widest and (labels == np.arange(size) // largest).all() and size % largest == 0:
         together = min(len(counts), most_tiles(largest))

@@ -35,7 +35,8 @@ class Romberg(Engine):
     """Prices a continuous Asian with an engine for sampled ones."""
 
     def __init__(self, inner: Engine, steps: int) -> None:
-        self.inner, self.steps, self.name = inner, steps, inner.name
+        self.inner, self.steps, self.name, self.heavy = inner, steps, inner.name, inner.heavy
+        self.prefers_reverse = inner.prefers_reverse
 
     def _sampled(self, problem: Problem, steps: int = 8) -> Problem:
         contract = object.__new__(Sampled)
@@ -51,6 +52,10 @@ class Romberg(Engine):
 
     def serial(self, plan: Any) -> bool:
         return self.inner.serial(plan)
+
+    def groups(self, plan: Any) -> np.ndarray | None:
+        labels = self.inner.groups(plan)
+        return labels[0] if labels is not None and np.ptp(labels[0]) else None
 
     def lean(self, plan: Any) -> Any:
         return self.inner.lean(plan)

@@ -39,7 +39,7 @@ class Knocked(Engine):
     """Prices barriers with an engine for `Survival`. A knock-in is the plain option less the knock-out."""
 
     def __init__(self, inner: Engine) -> None:
-        self.inner, self.name, self.prefers_reverse = inner, inner.name, inner.prefers_reverse
+        self.inner, self.name, self.heavy, self.prefers_reverse = inner, inner.name, inner.heavy, inner.prefers_reverse
 
     def _part(self, problem: Problem, name: str) -> Problem:
         make = {"option": option_part, "rebate": rebate_part, "plain": _plain}[name]
@@ -63,6 +63,9 @@ class Knocked(Engine):
         if contract._knocks_in or not watched:
             plan["plain"] = _plain_engine(problem)[0].plan(self._part(problem, "plain"))
         return plan
+
+    def groups(self, plan: Any) -> np.ndarray | None:
+        return self.inner.groups(plan["option"]) if "option" in plan else None
 
     def lean(self, plan: Any) -> Any:
         return {name: own if name == "plain" else self.inner.lean(own) for name, own in plan.items()}

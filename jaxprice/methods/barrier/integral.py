@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.methods.engine import Engine, Estimate, judge
+from jaxprice.methods.groups import tile_numbers
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.reach import reach
 from jaxprice.methods.sizes import Fourier
@@ -176,6 +177,7 @@ def _nodes_needed(problem: Problem, plan: Plan, tol: Numeric) -> Array:
 
 class ManyIntegrals(Engine):
     name = "fourier"
+    heavy = True
     tiling = Tiling(("market.spot", "contract.strike", "contract.rebate"), overhead=64, widest=16, chunk=1)
 
     def plan(self, problem: Problem) -> Plan:
@@ -185,6 +187,9 @@ class ManyIntegrals(Engine):
                 f"that. It stops at {_MOST_DIMENSIONS}: use method='recursion', which is the default"
             )
         return Plan(lay_out(problem, self.tiling), dimensions)
+
+    def groups(self, plan: Plan) -> np.ndarray | None:
+        return tile_numbers(plan.layout)
 
     def _sized(self, problem: Problem, nodes: Any) -> Fourier:
         count = _dimensions(problem.contract)

@@ -22,7 +22,6 @@ from jaxprice.methods.recursion.frame import lost_chance
 from jaxprice.methods.recursion.periods import Plan
 from jaxprice.methods.recursion.space import contract
 from jaxprice.methods.sizes import Recursion
-from jaxprice.methods.tiles import Tiling, lay_out
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cexp, cis, cos_sin, reciprocal, scale
 from jaxprice.numerics.tracing import as_float, epsilon, not_negative
@@ -64,11 +63,9 @@ def _as_sum(option: Any, market: Any) -> Sum:
 class ArithmeticAsian(Recursive):
     has_frequencies = False
 
-    def plan(self, problem: Problem) -> Plan:
-        free = ("contract.strike", "contract.right")
-        if problem.contract.strike is not None:
-            free += ("market.spot", "contract.past_")  # type: ignore[assignment]
-        return Plan(lay_out(problem, Tiling(free, overhead=256, widest=1024, chunk=1)))
+    def free(self, problem: Problem) -> tuple[str, ...]:
+        level = () if problem.contract.strike is None else ("market.spot", "contract.past_")
+        return ("contract.strike", "contract.right", *level)
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         first, traced = (128, 192) if problem.model._lognormal else (384, 768)

@@ -33,11 +33,13 @@ class Circle:
         return jnp.stack([matrix.real, matrix.imag]).transpose((3, 1, 0, 2) if self.forward else (3, 2, 0, 1))
 
     def advance(self, waves: Array, matrix: Array, carry: Array | None) -> Array:
-        """One period on, from waves to values on the grid."""
+        """One period on, from waves to values on a grid. Fewer waves than there are frequencies give a coarser one."""
+        count, _, terms = waves.shape
+        matrix = matrix[:count, :terms, :, :terms]
         if self.basis.constant:
             waves *= lax.complex(matrix[:, :, 0], matrix[:, :, 1])
         else:
             parts = contract("ucni,uidj->ucndj", jnp.stack([waves.real, waves.imag], axis=1), matrix)
             waves = lax.complex(parts[:, 0, :, 0] - parts[:, 1, :, 1], parts[:, 1, :, 0] + parts[:, 0, :, 1])
-        waves = waves if carry is None else waves * cexp(scale(self.z, carry))[:, None, None]
-        return jnp.fft.irfft(waves, self.count, axis=0)
+        waves = waves if carry is None else waves * cexp(scale(self.z[:count], carry))[:, None, None]
+        return jnp.fft.irfft(waves, axis=0)

@@ -153,7 +153,7 @@ def _evolve(
         drift, interest = rates(end - length, end)
 
         def stage(power: Array, _: None) -> tuple[Array, Array]:
-            source = power - _POLE * length * interest * one
+            source = power - _POLE * length * interest * one * kept
             power = solve(source)
             if shared and has_curves(market):
                 moved = jnp.matmul(shift, power.reshape(len(shift), -1), precision="highest").reshape(power.shape)

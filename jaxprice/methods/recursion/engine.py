@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.methods.engine import Engine, Estimate, judge
+from jaxprice.methods.groups import tile_numbers
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.recursion.periods import Plan, plan_periods
 from jaxprice.methods.recursion.variance import MOST_TERMS
@@ -16,6 +17,7 @@ from jaxprice.methods.sizes import Recursion
 from jaxprice.methods.tiles import Tiling, lay_out, over_tiles
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
+from jaxprice.numerics.platform import heavy_tiles_at_once
 
 # An error this many times too large skips a rung, since each rung costs a compilation.
 _FAR_OFF = 300.0
@@ -45,8 +47,9 @@ class Recursive(Engine):
     """Base of the recursions. A subclass names its ladders and prices one tile."""
 
     name = "recursion"
-    prefers_reverse = True
+    heavy = prefers_reverse = True
     has_frequencies: ClassVar[bool] = True
+    widest: ClassVar[int] = 256
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         raise NotImplementedError
@@ -61,7 +64,11 @@ class Recursive(Engine):
         return True
 
     def plan(self, problem: Problem) -> Plan:
-        return plan_periods(problem, lay_out(problem, Tiling(self.free(problem), overhead=32, widest=256, chunk=1)))
+        tiling = Tiling(self.free(problem), overhead=64, widest=self.widest, chunk=0, tiles=heavy_tiles_at_once())
+        return plan_periods(problem, lay_out(problem, tiling))
+
+    def groups(self, plan: Plan) -> np.ndarray | None:
+        return tile_numbers(plan.layout) if heavy_tiles_at_once() == 1 else None
 
     def lean(self, plan: Plan) -> Plan:
         return dataclasses.replace(plan, lanes=1)

@@ -31,7 +31,7 @@ _MARGIN, _FADE = 16, 1.7
 
 # The periods of the coarsest Bermudan that stands for an American, from today on. Short ones come first, because a
 # spot near the exercise boundary feels the first period's length.
-_GRADED = np.array([1, 1, 2, 4, 4, 4, 4, 4])
+_GRADED = np.array([1, 1, 2, 2, 2, 2, 2, 2])
 _SPLITS = np.array([1, 2, 4, 8])
 # The gap to the American falls as the period, and then as its power 3/2.
 _BEST = np.append(0.0, limit_weights(_SPLITS[1:], (1, 1.5)))
@@ -95,10 +95,12 @@ class Grid:
         extent, option, market = self.extent, self.extent.problem.contract, self.extent.problem.market
         times = jnp.append(times, option.expiry)[:, None]
         gains = market.discount(times) * option.right * (market.forward(times) - option.strike)
-        floor = 2 * extent.lost + 64 * epsilon() * self.size
+        floor = extent.lost + 64 * epsilon() * self.size
         certain = jnp.maximum(gains.max(axis=0), 0.0), market.spot * extent.whole.either + floor
         values = with_value(values, jnp.maximum(values, lax.stop_gradient(certain[0])))
-        price, error = better_of((values, errors.sum(-1) + floor), certain, extent.allowed)
+        price, error = better_of(
+            (values, jnp.linalg.norm(lax.stop_gradient(errors), axis=-1) + floor), certain, extent.allowed
+        )
         return Result(price, error, errors, jnp.zeros_like(error))
 
 

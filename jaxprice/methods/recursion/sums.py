@@ -1,0 +1,119 @@
+"""The running sum of an Asian barrier: a basis for functions of it, and where one tile's grids lie.
+
+With `x` the log-distance of the spot from the barrier, the contract lives while the running sum `y` of `x` is positive.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.methods.barrier.fate import certain_fate
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.reach import Reach, reach
+from jaxprice.methods.recursion.frame import LEAST_ROOM
+from jaxprice.methods.recursion.space import contract
+from jaxprice.numerics import interval
+from jaxprice.numerics.tracing import as_float
+
+
+class Sums:
+    """Functions of the running sum on [0, top], orthonormal, so that no shift can amplify them."""
+
+    def __init__(self, count: int, top: Array, bend: Array) -> None:
+        self.count, self.top, self.bend, self.stretch = count, top, bend, jnp.arcsinh(top / bend)
+
+    def _position(self, y: Array) -> Array:
+        return 2 * jnp.arcsinh(y / self.bend) / self.stretch - 1
+
+    def _slope(self, y: Array) -> Array:
+        return self.stretch / 2 * jnp.sqrt(self.bend**2 + y * y)
+
+    def at(self, y: Array) -> Array:
+        return interval.legendre(self.count, self._position(y)) * lax.rsqrt(self._slope(y))
+
+    def quadrature(self, first: Array, last: Array) -> tuple[Array, Array]:
+        nodes, weights = map(as_float, interval.gauss(self.count * 5 // 4))
+        first, last = self._position(first)[..., None], self._position(last)[..., None]
+        y = self.bend * jnp.sinh(self.stretch / 2 * (first + (last - first) * nodes + 1))
+        return y, weights * (last - first) * self._slope(y)
+
+    def shifts(self, x: Array) -> Array:
+        """Per `x`, the overlaps of function `n` at `y` with function `m` at `y + x`."""
+        size = jnp.minimum(jnp.abs(x), self.top)
+        y, weights = self.quadrature(jnp.zeros_like(x), self.top - size)
+        values = self.at(jnp.stack([y, y + size[:, None]]))
+        rising = contract("nxq,mxq->xnm", values[:, 0] * weights, values[:, 1])
+        return jnp.where((x >= 0)[:, None, None], rising, rising.mT)
+
+
+class Setting(NamedTuple):
+    """One tile, oriented so that the barrier is below, and free of the sizes."""
+
+    side: Array
+    times: Array
+    x: Array  # Today's distance, and the sum of the fixings so far.
+    y: Array
+    level: Array  # The log of the average at expiry if the final sum is 0.
+    low: Array
+    high: Array
+    top: Array
+    bend: Array
+    first: Reach
+    skips: Array  # Whether the first date is today, and is in `y` already.
+
+
+def _oriented(side: Array, bounds: Reach) -> Reach:
+    """The wider of the bounds under two measures, seen from this side."""
+    down, up = bounds.down.max(axis=0), bounds.up.max(axis=0)
+    return Reach(jnp.where(side > 0, down, up), jnp.where(side > 0, up, down), bounds.variance[0])
+
+
+def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array]]:
+    """Also returns the certain value and its error."""
+    option, model, market = problem.contract, problem.model, problem.market
+    now, times, count = as_float(market._now), option._times(market._now), option._count
+    side = jnp.where(option.lower > 0, 1.0, -1.0)
+    barrier = jnp.where(side > 0, option.lower, option.upper)
+    skips = (times[0] <= now) & (count > 1)
+    first_end = jnp.where(skips, times[min(1, count - 1)], times[0])
+
+    # The last date's spot, the first date's, and their mean over the dates, with and without the spot as numeraire.
+    exposures = jnp.stack([np.ones(count), times <= first_end, (count - np.arange(count)) / count])
+    tilts, depths = jnp.stack([0.0, jnp.where(option.right > 0, 1.0, 0.0)]), as_float([0, 0, 1]) - jnp.log(chance)
+    bounds = jax.vmap(jax.vmap(reach, (None, None, 0, None, 0)), (None, None, None, 0, None))(
+        model, jnp.append(now, times), exposures, tilts, depths
+    )
+    whole, first, mean = (_oriented(side, Reach(*(x[:, n] for x in bounds))) for n in range(3))
+
+    drift = market._carry(now, times) + jnp.zeros_like(times)
+    past = jnp.log(option.past_fixings / market.spot).sum()
+    known = option._fixings - count
+    paths = (past + jnp.cumsum(drift)) / (known + np.arange(1, count + 1))
+    share = count / option._fixings
+    sure = certain_fate(
+        problem, times, paths[:, None], Reach(*(share * x[:, 2].max() for x in bounds[:2]), mean.variance)
+    )
+
+    x = side * jnp.log(market.spot / barrier)
+    y, drift = side * past + known * x, side * drift
+    final = y + count * x
+    # A barrier out of reach moves in to the edge of reach, which changes nothing and keeps the grids fine.
+    ordinals = as_float(np.arange(1, count + 1))
+    safe = (y + ordinals * (x - mean.down) + jnp.cumsum(drift) > 0).all()
+    x = jnp.where(safe, lax.stop_gradient(mean.down - jnp.minimum(drift.min(), 0.0)) + LEAST_ROOM, x)
+    y = jnp.where(safe, 0.0, y)
+    level = jnp.log(barrier) + side * (final - y - count * x) / option._fixings
+
+    low = x + jnp.minimum(drift.min(), 0.0) - whole.down - LEAST_ROOM
+    high = x + jnp.maximum(drift.max(), 0.0) + whole.up + LEAST_ROOM
+    highest = (y + ordinals * (x + mean.up) + jnp.cumsum(drift)).max()
+    top = jnp.maximum(highest, whole.up + LEAST_ROOM)
+    # The sum is resolved evenly up to what it gathers on the way to the barrier, and in proportion beyond that.
+    deviation = jnp.sqrt(whole.variance) + LEAST_ROOM
+    bend = deviation * (0.055 * count**0.5 + 0.04 * count * (x / deviation) ** 2)
+    fixed = lax.stop_gradient((low, high, top, bend))
+    times = jnp.where(skips & (np.arange(count) == 0), first_end, times)
+    return Setting(side, times, x, y + jnp.where(skips, x, 0.0), level, *fixed, first, skips), sure
