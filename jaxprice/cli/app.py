@@ -1,5 +1,7 @@
 """The commands as one program, and the one place where errors become messages and exit statuses."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -20,6 +22,7 @@ from jaxprice.cli.terminal import complain, print_json, say
 
 # 1 is for a run that finished with a result that needs attention.
 BAD_INPUT, INTERRUPTED = 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _CACHE_TROUBLE = "Error (reading|writing) persistent compilation cache"
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -63,7 +66,12 @@ def _show_warning(message: Any, *unused: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status. With no `arguments`, this is the whole process's job."""
+    if arguments is None:
+        # Tracing and reading make millions of objects and few cycles, so the collector would mostly search in vain.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         for category in (jaxprice.AccuracyWarning, jaxprice.CalibrationWarning, jaxprice.UnitsWarning):

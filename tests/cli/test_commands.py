@@ -114,7 +114,8 @@ def test_info_and_an_absent_gpu(run):
     assert (status, "JAX finds no GPU" in err) == ((0, False) if jax.default_backend() == "gpu" else (2, True))
 
 
-def test_demo_finds_its_model_and_says_that_it_is_synthetic(run):
+def test_demo_finds_its_model_and_says_that_it_is_synthetic(run, monkeypatch):
+    monkeypatch.setattr(demo, "_GREEKS", ("delta",))  # The others only take longer to compile.
     status, out, err = run("demo", "--save-chain", "demo.csv")
     fitted, shown = (
         {row[0]: row[1] for line in part.splitlines() if len(row := line.split()) > 1}
