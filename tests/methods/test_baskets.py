@@ -67,7 +67,7 @@ def test_greeks_of_a_heston_spread_match_differences():
     gamma = [[(price(a + b) - price(a - b) - price(b - a) + price(-a - b)) / 0.04 for b in moves] for a in moves]
     np.testing.assert_allclose(greeks.gamma, gamma, atol=1e-5)
     slope = (price(correlation=0.5 + step) - price(correlation=0.5 - step)) / (2 * step)
-    assert greeks.model.correlation == pytest.approx(slope, abs=1e-4)
+    assert greeks.model.correlation == pytest.approx(float(slope), abs=1e-4)
 
 
 def test_a_bad_traced_correlation_gives_nan():

@@ -68,7 +68,7 @@ def test_gamma_across_a_barrier_also_through_reverse_mode():
         contract = jp.Barrier(100, 1, barrier=95, kind="down-and-out", dates=12)
         return jp.valuation(contract, BLACK, jp.Market(spot, 0.05), method=jp.Simulation(paths=1 << 15)).price
 
-    low, middle, high = price(np.array([99.5, 100.0, 100.5]))
+    low, middle, high = price(np.array([99.5, 100.0, 100.5])).tolist()
     delta, gamma = jax.jit(lambda spot: jax.jvp(jax.grad(price), (spot,), (1.0,)))(100.0)
     assert delta == pytest.approx(high - low, abs=1e-3)
     assert gamma == pytest.approx(4 * (low - 2 * middle + high), abs=2e-4)
@@ -86,6 +86,6 @@ def test_traced_defaults_suffice_and_lower_for_cuda():
         return jp.price(jp.Digital(100.0, 1.0), model, MARKET, method="simulation")
 
     exact = jp.price(jp.Digital(100.0, 1.0), FELLER_FAILS, MARKET)
-    assert jax.jit(price)(FELLER_FAILS) == pytest.approx(exact, abs=2e-3)
+    assert jax.jit(price)(FELLER_FAILS) == pytest.approx(float(exact), abs=2e-3)
     lowered = jax.jit(jax.grad(price)).trace(FELLER_FAILS).lower(lowering_platforms=("cuda",))
     assert "callback" not in lowered.as_text()
