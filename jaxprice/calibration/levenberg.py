@@ -91,7 +91,15 @@ def held_step(gradient: Array, curvature: Array, damping: Array, held: Array, st
     """The damped Newton step, given that the `held` coordinates take theirs from `step`."""
     identity = jnp.eye(len(gradient), dtype=gradient.dtype)
     system = jnp.where(held[:, None], identity, curvature + damping * identity)
-    return jnp.linalg.solve(system, jnp.where(held, step, -gradient))
+
+    # The free block is positive definite, so Gauss-Jordan elimination needs no pivots. LAPACK would be no faster at
+    # these sizes, and loading it would add a tenth to the time of a whole command.
+    def eliminate(index: Array, rows: Array) -> Array:
+        pivot = rows[index] / rows[index, index]
+        return jnp.where(identity[index][:, None] > 0, pivot, rows - rows[:, index, None] * pivot)
+
+    augmented = jnp.concatenate([system, jnp.where(held, step, -gradient)[:, None]], axis=1)
+    return jax.lax.fori_loop(0, len(gradient), eliminate, augmented)[:, -1]
 
 
 def boxed_step(gradient: Array, curvature: Array, damping: Array, least: Array, most: Array) -> Array:

@@ -116,7 +116,7 @@ def _descend(
         best = jax.tree.map(lambda new, old: jnp.where(point.loss < before.loss, new, old), point, before)
         idle = jnp.where(best.loss < before.loss * (1 - _AIM[0]), 0, state.idle + 1)
 
-        damping = _NEARBY * best.loss + 1e-15 * jnp.trace(best.curvature) + 1e-300
+        damping = _NEARBY * best.loss + 1e-14 * jnp.trace(best.curvature) + 1e-300
         step = held_step(best.gradient, best.curvature, damping, _pressed(best, coordinates), jnp.zeros_like(start))
         promised = -(best.gradient * step).sum() / 2
         # Far out in a logarithm every slope is tiny, so the way back in is judged without damping.

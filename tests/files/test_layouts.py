@@ -54,6 +54,7 @@ def test_cboe_titles_in_other_locales(stamp):
         (written.shanghai, {}, r"2 underlyings \(300ETF, 50ETF\).*--underlying"),
         (written.shanghai, {"underlying": "SPX"}, "no underlying starts with"),
         (written.matrix, {}, "--spot"),
+        (lambda: "strike,expiry,iv,spot,rate\n100,1,0.2,100,0.25\n", {}, "may be percent or a decimal"),
         (lambda: written.matrix().replace(",2300,", ",,"), {}, "column 5 is headed ''"),
         (lambda: written.plain().replace("put", "vendre"), {}, "row 3, column 'right': 'vendre'"),
         (written.matrix, {"spot": SPOT, "date": TODAY}, "--rate"),

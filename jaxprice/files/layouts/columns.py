@@ -32,8 +32,8 @@ NAMES = {
 }
 # The median of a file's volatilities is a decimal up to the first, and percent from the second.
 _DECIMAL_VOL, _PERCENT_VOL = 3.0, 5.0
-# No chain is quoted at a rate of 50%, so a rate beyond that is percent.
-_PERCENT_RATE = 0.5
+# A rate is a decimal up to the first, and percent beyond the second. In between, 0.25 may be either.
+_HIGH_RATE, _PERCENT_RATE = 0.2, 0.5
 
 
 def has(keys: list[str], *roles: str, names: dict[str, str] = NAMES) -> bool:
@@ -75,6 +75,11 @@ def _rates(table: Table, column: int | None) -> np.ndarray | None:
     if bare.any() and ("%" in table.names[column] or (np.abs(values[bare]) > _PERCENT_RATE).any()):
         table.sheet.notes.append(f"The column {table.names[column].strip()!r:.40} is read as percent.")
         values[bare] /= 100
+    elif (np.abs(values[bare]) > _HIGH_RATE).any():
+        raise ValueError(
+            f"the column {table.names[column].strip()!r:.40} reaches {np.nanmax(np.abs(values[bare])):g}, which may be "
+            "percent or a decimal: write its cells with a percent sign"
+        )
     return values
 
 
