@@ -112,8 +112,9 @@ def _price(problem: Problem, tol: Array, nodes: tuple[int, int]) -> tuple[Array,
     rows, columns = (max(int(_CHECKING_SHARE * size), 1) for size in transform.shape[::2])
     edges, transform, fine = lax.stop_gradient((edges, transform, parts))
     coarse = _by_frequency(fixed[1], slope, box, edges, transform[:rows, :, :columns], int(_CHECKING_SHARE * count))
-    # Frequencies are compared one by one, so that their errors cannot cancel by chance.
-    error = jnp.abs(fine.real - jnp.pad(coarse.real, (0, len(fine) - columns))).sum() + 4 * outside + _blur()
+    # Frequencies are compared one by one, so that their errors cannot cancel by chance. The factor 2 covers the
+    # slow convergence at the kink that perfectly correlated assets leave.
+    error = 2 * jnp.abs(fine.real - jnp.pad(coarse.real, (0, len(fine) - columns))).sum() + 4 * outside + _blur()
     error = jnp.where((jnp.abs(box) < 40.0).all(), error, jnp.inf)
     return pair.price(parts.real.sum())[None], (jnp.where(pair.unit > 0, pair.unit * error, 0) + pair.rounding())[None]
 
