@@ -8,13 +8,15 @@ from jaxprice.contracts.barrier import AsianBarrier, Barrier, DoubleBarrier, Kno
 from jaxprice.contracts.basket import Basket
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.contracts.exercise import American, Bermudan
-from jaxprice.coverage_more import MORE_ROWS, advice
 from jaxprice.methods.asian.geometric import ContinuousGeometric
 from jaxprice.methods.asian.sampled import Romberg
 from jaxprice.methods.asian.vorst import Vorst
 from jaxprice.methods.barrier.assembly import Knocked
 from jaxprice.methods.barrier.integral import ManyIntegrals
 from jaxprice.methods.barrier.lognormal import Images
+from jaxprice.methods.basket.conditioning import Conditioning
+from jaxprice.methods.basket.geometric import LognormalProduct, Product
+from jaxprice.methods.basket.two_integrals import TwoIntegrals
 from jaxprice.methods.engine import Engine
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
@@ -24,9 +26,12 @@ from jaxprice.methods.recursion.barrier import DiscreteBarrier
 from jaxprice.methods.recursion.continuous import ContinuousBarrier
 from jaxprice.methods.recursion.exercise import AmericanRecursion, BermudanRecursion
 from jaxprice.methods.recursion.periods import has_curves
+from jaxprice.methods.simulation.chunks import SINGLE_ASSET_CONTRACTS
+from jaxprice.methods.simulation.engine import Simulator
 from jaxprice.methods.sizes import Fourier, Method, Recursion, Simulation
 from jaxprice.models.base import AffineModel, LevyModel
 from jaxprice.models.black_scholes import BlackScholes
+from jaxprice.models.correlated import Correlated
 
 _OPEN: dict[str, Any] = {
     "closed-form": "closed-form",
@@ -38,6 +43,8 @@ _OPEN: dict[str, Any] = {
 
 
 class Row(NamedTuple):
+    """A method, and its tests of a contract and a model. They look at a value's structure, never at its numbers."""
+
     engine: Engine
     contract: Callable[[Any], bool]
     model: Callable[[Any], bool]
@@ -47,16 +54,25 @@ class Row(NamedTuple):
         return self.contract(problem.contract) and self.model(problem.model) and not (self.flat and has_curves(problem))
 
 
-def _barrier(contract: Any, *, continuous: bool, of: Any = Barrier | DoubleBarrier) -> bool:
-    return isinstance(contract, of) and (contract.dates is None) == continuous
+def _a(kind: Any, *, continuous: bool | None = None, average: str | None = None) -> Callable[[Any], bool]:
+    def test(contract: Any) -> bool:
+        if not isinstance(contract, kind) or (average and contract.average != average):
+            return False
+        return continuous is None or continuous == (contract.dates is None)
 
-
-def _asian(contract: Any, average: str, *, continuous: bool | None = None) -> bool:
-    return isinstance(contract, Asian) and contract.average == average and continuous in (None, contract.dates is None)
+    return test
 
 
 def _exchange(contract: Any) -> bool:
-    return isinstance(contract, European | Digital | ForwardStart) or _asian(contract, "geometric", continuous=False)
+    return isinstance(contract, European | Digital | ForwardStart) or _DISCRETE_GEOMETRIC(contract)
+
+
+def _fixed_arithmetic(contract: Any) -> bool:
+    return _a(Asian, average="arithmetic")(contract) and contract.strike is not None
+
+
+def _pair(contract: Any) -> bool:
+    return _a(Basket, average="arithmetic")(contract) and contract._assets == 2
 
 
 def _affine(model: Any) -> bool:
@@ -71,24 +87,42 @@ def _black_scholes(model: Any) -> bool:
     return type(model) is BlackScholes
 
 
-# The first row that fits is the default. Conditions look at the structure of a value, never at its numbers.
+def _jointly_lognormal(model: Any) -> bool:
+    return isinstance(model, Correlated) and model._lognormal
+
+
+def _jointly_affine(model: Any) -> bool:
+    return bool(model._several_assets) and (not isinstance(model, Correlated) or model._lognormal)
+
+
+_DISCRETE_GEOMETRIC = _a(Asian, average="geometric", continuous=False)
+_INTEGRAL = OneIntegral()
+_LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
+_SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
+
+# The first row that fits is the default.
 TABLE = (
     Row(BlackFormula(), _exchange, _black_scholes),
-    Row(OneIntegral(), _exchange, _affine),
-    Row(ContinuousGeometric(), lambda c: _asian(c, "geometric", continuous=True), _black_scholes),
-    Row(Romberg(OneIntegral(), steps=64), lambda c: _asian(c, "geometric", continuous=True), _affine),
-    Row(Vorst(), lambda c: _asian(c, "arithmetic") and c.strike is not None, _black_scholes),
-    Row(Knocked(Images(double=False)), lambda c: _barrier(c, continuous=True, of=Barrier), _black_scholes, flat=True),
-    Row(Knocked(Images(double=True)), lambda c: _barrier(c, continuous=True), _black_scholes, flat=True),
-    Row(Knocked(DiscreteBarrier()), lambda c: _barrier(c, continuous=False), _affine),
-    Row(Knocked(ContinuousBarrier()), lambda c: _barrier(c, continuous=True), _affine),
-    Row(Knocked(AverageBarrier()), lambda c: isinstance(c, AsianBarrier), _affine),
-    Row(Knocked(ManyIntegrals()), lambda c: _barrier(c, continuous=False, of=Knock), _affine),
-    Row(ArithmeticAsian(), lambda c: _asian(c, "arithmetic", continuous=False), _levy),
-    Row(Romberg(ArithmeticAsian(), steps=32), lambda c: _asian(c, "arithmetic", continuous=True), _levy),
-    Row(BermudanRecursion(), lambda c: isinstance(c, Bermudan), _affine),
-    Row(AmericanRecursion(), lambda c: isinstance(c, American), _affine),
-    *(Row(*row) for row in MORE_ROWS),
+    Row(_INTEGRAL, _exchange, _affine),
+    Row(ContinuousGeometric(), _a(Asian, average="geometric", continuous=True), _black_scholes),
+    Row(_LIMIT_OF_INTEGRALS, _a(Asian, average="geometric", continuous=True), _affine),
+    Row(ArithmeticAsian(), _a(Asian, average="arithmetic", continuous=False), _levy),
+    Row(Romberg(ArithmeticAsian(), steps=32), _a(Asian, average="arithmetic", continuous=True), _levy),
+    Row(Knocked(Images(double=False)), _a(Barrier, continuous=True), _black_scholes, flat=True),
+    Row(Knocked(Images(double=True)), _a(DoubleBarrier, continuous=True), _black_scholes, flat=True),
+    Row(Knocked(ContinuousBarrier()), _a(Barrier | DoubleBarrier, continuous=True), _affine),
+    Row(Knocked(DiscreteBarrier()), _a(Barrier | DoubleBarrier, continuous=False), _affine),
+    Row(Knocked(AverageBarrier()), _a(AsianBarrier), _affine),
+    Row(Knocked(ManyIntegrals()), _a(Knock, continuous=False), _affine),
+    Row(BermudanRecursion(), _a(Bermudan), _affine),
+    Row(AmericanRecursion(), _a(American), _affine),
+    Row(LognormalProduct(), _a(Basket, average="geometric"), _jointly_lognormal),
+    Row(Product(), _a(Basket, average="geometric"), _jointly_affine),
+    Row(Conditioning(), _pair, _jointly_lognormal),
+    Row(TwoIntegrals(), _pair, _jointly_affine),
+    Row(_SIMULATOR, _a(Basket), lambda model: model._several_assets and model._has_sampler),
+    Row(_SIMULATOR, _a(SINGLE_ASSET_CONTRACTS), lambda model: not model._several_assets and model._has_sampler),
+    Row(Vorst(), _fixed_arithmetic, _black_scholes),
 )
 
 
@@ -142,4 +176,13 @@ def _refusal(problem: Problem, name: str | None) -> str:
     else:
         works = (label for label, example in examples().items() if engines_for(problem._with(contract=example)))
         message = f"no method prices {pair}. Under it, these have one: {', '.join(works) or 'none'}"
-    return ". ".join(filter(None, [message, advice(problem.contract, problem.model, name)]))
+    return ". ".join(filter(None, [message, _advice(problem.contract, problem.model, name)]))
+
+
+def _advice(contract: Any, model: Any, name: str | None) -> str:
+    """What to add to the refusal of a contract and a model, or of the method `name` for them. It may be empty."""
+    if model._several_assets and not isinstance(contract, Basket):
+        return f"{type(model).__name__} is a model of several assets, and prices only a Basket"
+    if isinstance(contract, Basket) and not model._several_assets:
+        return "A Basket needs a model of several assets: MultiHeston(...) or Correlated([model, ...], correlation)"
+    return model._no_sampler() if name in (None, "simulation") and not model._has_sampler else ""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
 from jaxprice.numerics.pytree import Numeric, Value, batch_shape
 from jaxprice.numerics.tracing import compiled, nan_unless
-from jaxprice.pricing import prepare
+from jaxprice.pricing import Job, prepare
 
 # Each Greek as the directions that the price is differentiated along.
 _DIRECTIONS: dict[str, tuple[str, ...]] = {
@@ -78,13 +78,19 @@ def greeks(
     names = tuple(name for name in _DIRECTIONS if name in names)
     job = prepare(contract, model, market, tol, method)
     if 0 in job.shape:
-        return _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
-    plan, method, estimate = job.settle()
+        result = _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
+        return _labelled(job.problem.model, result)
+
+    def work(job: Job) -> tuple[Greeks, Any, Any]:
+        plan, method, estimate = job.settle()
+        valid = None if estimate is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
+        options = {"engine": job.engine, "method": method, "names": names, "serial": job.engine.serial(plan)}
+        return _greeks(job.problem, plan, job.tol, valid, **options), estimate, method
+
+    result, estimate, method = job.in_groups(work)
     if estimate is not None:
         job.warn_of_misses(estimate, method)
-    valid = None if estimate is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
-    options = {"engine": job.engine, "method": method, "names": names, "serial": job.engine.serial(plan)}
-    return _greeks(job.problem, plan, job.tol, valid, **options)
+    return _labelled(job.problem.model, result)
 
 
 @compiled
@@ -100,9 +106,7 @@ def _greeks(
     if valid is not None:
         good = converged & (valid > 0)
         result = jax.tree.map(lambda x: nan_unless(good.reshape(good.shape + (1,) * (x.ndim - good.ndim)), x), result)
-    return (
-        result if result.model is None else Greeks(**{**vars(result), "model": _labelled(problem.model, result.model)})
-    )
+    return result
 
 
 def _differentiate(price_at: Callable[..., Any], problem: Problem, names: Any, *, reverse: bool) -> tuple[Greeks, Any]:
@@ -122,10 +126,10 @@ def _differentiate(price_at: Callable[..., Any], problem: Problem, names: Any, *
             price, converged = price_at(total)
             return price, (price, converged)
 
+        first: Any
         first, rest = _jacobian(twice, inner, reverse) if inner else ({}, twice({})[1])
         return {way: first[way] for way in sorted(curved)}, (first, *rest)
 
-    second: Any
     second, (first, price, converged) = _jacobian(slopes, outer, False) if outer else slopes({})
     found = {name: second[ways[0]][ways[1]] if ways[1:] else first[ways[0]] for name, ways in wanted.items() if ways}
     return Greeks(price=price, **found), converged
@@ -164,12 +168,14 @@ def _rebuilt(value: Any, parts: Any, leaf: Callable[[Any, Any], Any]) -> Any:
     return None if value is None else leaf(value, parts)
 
 
-def _labelled(model: Any, derivatives: Any) -> Any:
+def _labelled(model: Any, result: Greeks) -> Greeks:
+    """With the derivatives by the parameters in the model's own class."""
+
     def leaf(parameter: Any, part: Array) -> Any:
         has_knots = isinstance(parameter, Curve) and not isinstance(parameter, Tabulated)
         return parameter._with(values=part) if has_knots else part
 
-    return _rebuilt(model, derivatives, leaf)
+    return result if result.model is None else replace(result, model=_rebuilt(model, result.model, leaf))
 
 
 def _moved(problem: Problem, moves: dict[str, Any]) -> Problem:

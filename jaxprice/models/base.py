@@ -136,6 +136,23 @@ class AffineModel(Model):
         """The volatility of the variance, times the length of a step."""
         return jnp.zeros_like(start)
 
+    def _generator(self, z: Array, w: Array, time: Array) -> tuple[Array, Array]:
+        """The rates at which the step's `A` and `B` grow just after `time`."""
+        end = time + jnp.maximum(1e-12, 8 * epsilon() * time)
+        return jax.jvp(lambda end: self.step(z, w, time, end), (end,), (jnp.ones_like(end),))[1]
+
+    def _variance_dynamics(self, tilt: Numeric, time: Array) -> Array:
+        """What stands for Heston's `kappa theta`, `kappa` and `sigma²` at `time`, with `exp(tilt X)` as numeraire."""
+        w = real_to_complex(as_float(np.array([-1.0, -2.0])))
+        level, slope = (x.real for x in self._generator(real_to_complex(jnp.full(2, tilt)), w, time))
+        diffusion = slope[1] - 2 * slope[0]
+        return jnp.stack([-level[0], slope[0] - diffusion / 2, jnp.maximum(diffusion, 0.0)])
+
+    @property
+    def _continuous(self) -> bool:
+        """Whether paths are known to have no jumps."""
+        return self._lognormal
+
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         """The most that the real part of `A` regains further up the line through `z`. Jumps of one size cause it."""
         return 0.0

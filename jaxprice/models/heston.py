@@ -73,6 +73,14 @@ class Heston(AffineModel):
     def _pace(self) -> float:
         return pace(*(getattr(x, "values", x) for x in (self.kappa, self.sigma)))
 
+    @property
+    def _continuous(self) -> bool:
+        return type(self).step is Heston.step
+
+    def _variance_dynamics(self, tilt: Numeric, time: Array) -> Array:
+        now = frozen_at(self, time)
+        return jnp.stack([now.kappa * now.theta, now.kappa - tilt * now.rho * now.sigma, now.sigma**2])
+
     def _riccati(self, z: Array) -> tuple[Array, Array, Array]:
         tilt = self.rho * self.sigma
         kappa = off_zero(self.kappa, tilt)

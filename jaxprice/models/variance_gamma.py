@@ -11,10 +11,10 @@ from jaxprice.models.base import LevyModel
 from jaxprice.models.moves import Move
 from jaxprice.numerics import normal
 from jaxprice.numerics.domains import NON_NEGATIVE
-from jaxprice.numerics.elementary import scale
+from jaxprice.numerics.elementary import log, scale
 from jaxprice.numerics.pytree import Numeric, Rule, number
 from jaxprice.numerics.quantiles import gamma_over_mean
-from jaxprice.numerics.ratios import log1p_ratio, looped_log
+from jaxprice.numerics.ratios import log1p_ratio
 
 # The clock's deviation is a root of nu, so simulation adds this much to keep a derivative at nu = 0.
 _LEAST_NU = 1e-7
@@ -50,7 +50,7 @@ class VarianceGamma(LevyModel):
         nu, moving = self.nu + _LEAST_NU, end > start
         tau = jnp.where(moving, end - start, 1.0)
         larger = (tau + nu) * gamma_over_mean(normals[1], jnp.sqrt(nu / (tau + nu)))
-        clock = jnp.where(moving, larger * jnp.exp(looped_log(normal.cdf(normals[0])) * nu / tau), 0.0)
+        clock = jnp.where(moving, larger * jnp.exp(log(normal.cdf(normals[0])) * nu / tau), 0.0)
         return Move(self.theta * clock, self.sigma**2 * clock, diffusion=0.0)
 
     @property

@@ -17,9 +17,9 @@ from numpy.polynomial import chebyshev
 
 from jaxprice.models.moves import deviation, least_variance
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import once, polynomial
+from jaxprice.numerics.elementary import log, once, polynomial
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.ratios import expm1_ratio, looped_log
+from jaxprice.numerics.ratios import expm1_ratio
 
 # The ratio of deviation to mean levels off here. It gets this far only from a variance that is all but 0.
 _WIDEST = 100.0
@@ -50,7 +50,7 @@ def _surprise(draw: Array, ratio: Array) -> tuple[Array, Array]:
     """A variable of mean 1 and deviation `ratio` that is never negative, and the same standardised."""
     narrow = ratio < _NARROW
     # Series for log(1 + ratio) / ratio, so that nothing is divided by a ratio that may be 0.
-    slope = jnp.where(ratio < 1e-2, 1 - ratio * (0.5 - ratio / 3), looped_log(1 + ratio) / jnp.maximum(ratio, 1e-3))
+    slope = jnp.where(ratio < 1e-2, 1 - ratio * (0.5 - ratio / 3), log(1 + ratio) / jnp.maximum(ratio, 1e-3))
     u = slope * ratio
     shift = once(2 + u * polynomial(_shift_series(), u * (2 / _REACH) - 1))  # b times u
     b = shift / jnp.maximum(u, _NARROW / 2)

@@ -2,6 +2,9 @@
 
 On CPU, XLA calls the scalar C library for sines, logarithms and every complex function. These polynomial forms
 compile to vector instructions instead, and agree with the library to a few roundings.
+
+The rules for their derivatives only save work. In reverse mode JAX 0.10 forgets such rules inside a loop, so each
+function's own arithmetic must also differentiate correctly.
 """
 
 import math
@@ -85,10 +88,9 @@ def log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, integer)
     # Split x into 2**power times a mantissa between sqrt(1/2) and sqrt(2).
     power = (bits - lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), x.dtype), integer)) >> int(info.nmant)
-    mantissa = lax.bitcast_convert_type(bits - (power << int(info.nmant)), x.dtype)
+    mantissa = x * lax.bitcast_convert_type((int(info.maxexp) - 1 - power) << int(info.nmant), x.dtype)
     ratio = (mantissa - 1) / (mantissa + 1)
-    result = power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * polynomial(_ARTANH, ratio * ratio)
-    return result + (x - x)  # NaN and infinity have bits too, and must not come out finite.
+    return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * polynomial(_ARTANH, ratio * ratio)
 
 
 @log.defjvp

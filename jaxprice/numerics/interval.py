@@ -14,11 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax import numpy as jnp
 
+from jaxprice.numerics import normal
+
 # The window is an error function of this width, which parts the two ends to exp(-width²). It spans eight widths.
 _WIDTH = 4.5
 # The least period of the even nodes, in half-lengths: the interval, and room for the window's own ringing.
 LEAST_PERIOD = 4.4
 _FARTHEST = 1e13
+# Waves fade around this many radians of phase past the window. Beyond this distance the window alone is smooth enough.
+_FADE, _FADE_WIDTH, _PARTED = 32.0, 5.6, 2.1
 
 
 class Steps(NamedTuple):
@@ -87,15 +91,25 @@ def steps(degrees: int, even: int, fine: bool) -> Steps:
 
 @functools.lru_cache(maxsize=32)
 def points(degrees: int, even: int) -> Points:
-    growth = min(0.07, 16 / degrees)
+    # Close enough to follow a wave from the far end through the window, and a wave from any distance until it fades.
+    least, growth = 0.75, min(0.035, 16 / degrees)
     k = np.arange(1, math.asinh(1e7 * growth) / growth)
-    spread, spacing = 1.5 / growth * np.sinh(growth * k), 1.5 * np.cosh(growth * k)
+    spread, spacing = least / growth * np.sinh(growth * k), least * np.cosh(growth * k)
     low, high, low_weights, high_weights, below, first, second = _nodes(degrees, even, spread, spacing)
     outgoing = (first + 1j * second) * np.exp(-1j * high) * high_weights / 2
     table = np.concatenate([below * low_weights, outgoing, outgoing.conj()], axis=1)
     anchors = np.repeat([0.0, -1.0, 1.0], [even, len(high), len(high)])
     table *= (-1j) ** (np.arange(degrees)[:, None] % 4)
     return Points(np.concatenate([low, high]), even, anchors, by_parity(table.T).transpose(0, 2, 1))
+
+
+def fades(degrees: int, frequencies: Array, distances: Array) -> Array:
+    """The factor on a wave from an end at this distance, which is 0 where the nodes could not follow it.
+
+    It stays at 1 through the window and then falls slowly, so it smooths the function over far less than the distance.
+    """
+    phase = (frequencies - degrees - 8 * _WIDTH) * distances
+    return jnp.where(distances > _PARTED, 0.0, normal.cdf((_FADE - phase) / _FADE_WIDTH))
 
 
 def by_parity(values: Any) -> Any:
@@ -114,7 +128,7 @@ def legendre(degrees: int, x: Array) -> Array:
     n = np.arange(1.0, degrees + 1)
     coupling = (n / np.sqrt(4 * n * n - 1)).astype(x.dtype)
 
-    def up(pair: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+    def up(pair: tuple[Array, Array], factors: Any) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], (x * pair[1] - factors[0] * pair[0]) * factors[1]), pair[1]
 
     factors = np.stack([np.append(0, coupling[:-1]), 1 / coupling], axis=1).astype(x.dtype)

@@ -68,6 +68,7 @@ class Value:
 
     _dynamic: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]]
+    _listed: ClassVar[frozenset[str]]  # Fields with axes of their own, for which even a float needs converting.
     _specs: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
@@ -75,6 +76,7 @@ class Value:
         cls._specs = {f.name: f.metadata for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
         cls._static = tuple(name for name, spec in cls._specs.items() if spec.get("static"))
         cls._dynamic = dynamic = tuple(name for name in cls._specs if name not in cls._static)
+        cls._listed = frozenset(name for name in dynamic if cls._specs[name].get("axes"))
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
         def flatten_with_keys(value: Value) -> tuple[Iterable[Any], Any]:
@@ -86,7 +88,7 @@ class Value:
     def __post_init__(self) -> None:
         for name in self._dynamic:
             value = self.__dict__[name]
-            if type(value) is not float:
+            if type(value) is not float or name in self._listed:
                 self.__dict__[name] = self._convert(name, value)
 
     def _convert(self, name: str, value: Any) -> Any:

@@ -12,8 +12,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import once, polynomial
-from jaxprice.numerics.ratios import looped_log
+from jaxprice.numerics.elementary import log, once, polynomial
 from jaxprice.numerics.tracing import as_float, epsilon
 
 _LEAST_TAIL = 1e-17
@@ -36,7 +35,7 @@ def _normal_series() -> tuple[float, ...]:
 
 def beyond(tail: Array) -> Array:
     """The normal deviation that is passed with probability `tail`, which is at most 1/2. Good to 1e-9."""
-    t = jnp.sqrt(-2 * looped_log(jnp.maximum(tail, _LEAST_TAIL)))
+    t = jnp.sqrt(-2 * log(jnp.maximum(tail, _LEAST_TAIL)))
     return t * polynomial(_normal_series(), (1 / (t + 2) - _FAR) * (2 / (_NEAR - _FAR)) - 1)
 
 

@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprice.numerics.elementary import cexp, clog, log, norm, polynomial, reciprocal
 
@@ -11,16 +11,6 @@ from jaxprice.numerics.elementary import cexp, clog, log, norm, polynomial, reci
 _EXP_RADIUS, _LOG_RADIUS = 0.1, 0.03
 _EXP_SERIES = tuple(1 / math.factorial(n + 1) for n in range(10))
 _LOG_SERIES = tuple((-1) ** n / (n + 1) for n in range(11))
-
-
-def looped_log(x: Array) -> Array:
-    """The fast `log`, with its first three derivatives in plain arithmetic.
-
-    In reverse mode, JAX 0.10 forgets custom rules inside a loop, and a second derivative then sees only the bits.
-    """
-    fixed = lax.stop_gradient(x)
-    gap = (x - fixed) / fixed
-    return log(fixed) + gap * (1 - gap * (0.5 - gap / 3))
 
 
 def expm1_ratio(x: Array) -> Array:
@@ -35,5 +25,5 @@ def log1p_ratio(x: Array) -> Array:
     """`log(1 + x) / x`, for real or complex `x`."""
     near = norm(x) < _LOG_RADIUS**2
     far = jnp.where(near, 1.0, x)
-    direct = clog(1 + far) * reciprocal(far) if jnp.iscomplexobj(x) else looped_log(1 + far) / far
+    direct = clog(1 + far) * reciprocal(far) if jnp.iscomplexobj(x) else log(1 + far) / far
     return jnp.where(near, polynomial(_LOG_SERIES, jnp.where(near, x, 0.0)), direct)

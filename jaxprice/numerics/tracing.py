@@ -106,7 +106,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 @jax.custom_jvp
 def with_value(x: jax.Array, value: jax.Array) -> jax.Array:
     """`value`, with the derivatives of `x`."""
-    return value
+    finite = jnp.where(jnp.isfinite(x), x, 0.0)  # The sum is for where JAX forgets the rule below: inside some loops.
+    return jax.lax.stop_gradient(value) + (finite - jax.lax.stop_gradient(finite))
 
 
 @with_value.defjvp

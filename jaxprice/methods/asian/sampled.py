@@ -17,7 +17,7 @@ from jaxprice.numerics.tracing import not_negative
 _SHARES = np.array([1 / 8, 1 / 4, 1 / 2, 1.0])
 _BEST = limit_weights(_SHARES, (2, 4, 6))
 _NEXT_BEST = np.append(0.0, limit_weights(_SHARES[1:], (2, 4)))
-_MOST_STEPS = 2048
+_MOST_GROWTH = 16
 
 
 class Sampled(Asian):
@@ -71,8 +71,11 @@ class Romberg(Engine):
             larger = self.inner.refine(self._sampled(problem, method.steps), tol / 4, wish, method, estimate.detail)
             if larger not in (None, method):
                 return larger
-        if wish.steps is None and method.steps < _MOST_STEPS:
-            return dataclasses.replace(method, steps=min(method.steps * 4, _MOST_STEPS))
+        # More steps are no help where the levels' own errors fill the tolerance.
+        own = np.tensordot(np.abs(_BEST), np.asarray(estimate.detail.error), 1)
+        helped = ~np.asarray(estimate.converged) & (2 * own < np.asarray(estimate.error))
+        if wish.steps is None and method.steps < _MOST_GROWTH * self.steps and helped.any():
+            return dataclasses.replace(method, steps=method.steps * 4)
         return None
 
     def evaluate(self, problem: Problem, plan: Any, tol: Array, method: Any) -> Estimate:

@@ -28,7 +28,7 @@ def _exp(exponent: Array) -> Array:
 
 
 def _mass(first: Array, last: Array, images: Array, mean: Array, variance: Array) -> Array:
-    """The integral from `first` to `last` of a normal density moved to each image, times `exp(mean image / variance)`."""
+    """The mass from `first` to `last` of a normal density moved to each image, times `exp(mean image / variance)`."""
 
     def below(end: Array) -> tuple[Array, Array]:
         distance = (end - images - mean) / jnp.sqrt(variance)

@@ -12,8 +12,7 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import once
-from jaxprice.numerics.ratios import looped_log
+from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.tracing import as_float, epsilon, with_value
 
 # The payoff is at most 1, and the normal mass beyond this many deviations is below rounding.
@@ -40,7 +39,7 @@ def _price(problem: Problem) -> tuple[Array, Array]:
         z, weights = gauss_nodes((edges + along / 2) / size, count)
         y = size * z - along / 2
         strike = jnp.maximum(1 - pair.c * jnp.exp(y), LEAST_SHARE)
-        centre = once((looped_log(strike) - log_b - slope * y) / rest)
+        centre = once((log(strike) - log_b - slope * y) / rest)
         above, below = (normal.cdf(jnp.clip(centre + half, -_FLAT, _FLAT)) for half in (rest / 2, -rest / 2))
         larger = jnp.exp(log_b + slope * y - z * z / 2) / normal.SQRT_TWO_PI
         return (weights * (strike * above * normal.density(z) - larger * below)).sum()

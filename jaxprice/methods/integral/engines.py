@@ -15,6 +15,7 @@ from jaxprice.methods.integral.payoffs import Payoff
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier
 from jaxprice.methods.tiles import Layout, Tiling, over_tiles, pick
+from jaxprice.models.base import AffineModel
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import map_where
 from jaxprice.numerics.pytree import Numeric
@@ -62,7 +63,9 @@ class OneIntegral(_Exact):
     tiling = Tiling(_FREE, overhead=64, widest=1 << 12, chunk=1 << 15)
 
     def default(self, problem: Problem, wish: Fourier) -> Fourier:
-        few = math.prod(problem.shape) <= _FEW and wish.contour_nodes != 0
+        # A transform that revives cannot be followed along a leaning contour, so such a model keeps the grid.
+        revives = type(problem.model)._ripple is not AffineModel._ripple
+        few = math.prod(problem.shape) <= _FEW and wish.contour_nodes != 0 and not revives
         return _checked(wish._filled(nodes=0 if few else _TRACED_NODES, contour_nodes=_CONTOUR_NODES))
 
     def refine(self, problem: Problem, tol: float, wish: Fourier, method: Fourier, estimate: Estimate) -> Fourier:

@@ -30,6 +30,8 @@ from jaxprice.numerics.tracing import as_float, epsilon, not_negative
 # its place, away from the ends. The map only ever lowers frequencies, so such a density need not be resolved.
 _BANDS = np.array([1.0, 0.85, 0.7])
 _FILTER_CENTRE, _FILTER_WIDTH = 0.7, 0.05
+# The ladder stops where the squared modes times the dates would take more than a few seconds.
+_MOST_WORK = 1.5e9
 
 
 class Sum(NamedTuple):
@@ -45,6 +47,7 @@ class Sum(NamedTuple):
 
 def _as_sum(option: Any, market: Any) -> Sum:
     known, share = known_part(option, market)
+    weights: Any
     if isinstance(option, Sampled):
         begin, progress = option._window(market._now).begin, option._progress()
         times, lengths = begin + (option.expiry - begin) * progress, jnp.diff(progress)
@@ -69,7 +72,10 @@ class ArithmeticAsian(Recursive):
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         first, traced = (128, 192) if problem.model._lognormal else (384, 768)
-        return {"modes": Ladder((128, 192, 384, 768, 1536, 3072), first, traced)}
+        option = problem.contract
+        periods = option.steps if isinstance(option, Sampled) else option._count
+        rungs = tuple(modes for modes in (128, 192, 384, 768, 1536, 3072) if modes**2 * periods <= _MOST_WORK)
+        return {"modes": Ladder(rungs, first, traced)}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, model, market = problem.contract, problem.model, problem.market
@@ -82,7 +88,7 @@ class ArithmeticAsian(Recursive):
         chance = lost_chance(problem, size, tol)
 
         # By Jensen's inequality, no mean of the returns strays farther than the whole return does.
-        life = jnp.stack([as_float(market._now), terms.ends.max()])
+        life = jnp.stack([jnp.where(totals > 0, terms.starts, terms.ends.max()).min(), terms.ends.max()])
         bounds = reach(model, life, np.ones(1), float(floats), -jnp.log(chance))
         down, up = (jnp.maximum(x, epsilon() ** 0.75) for x in (bounds[1::-1] if floats else bounds[:2]))
         count = max(method.modes // 2, 1)

@@ -25,7 +25,6 @@ from jaxprice.methods.recursion.periods import Plan, has_curves
 from jaxprice.methods.recursion.space import Space, contract, lane_errors
 from jaxprice.methods.sizes import Recursion
 from jaxprice.models.base import LevyModel
-from jaxprice.models.heston import Heston
 from jaxprice.numerics import interval
 from jaxprice.numerics.tracing import as_float
 
@@ -115,9 +114,7 @@ class ContinuousBarrier(Recursive):
         values = jnp.where(option.is_rebate > 0, rebates, values * discount * jnp.exp(frame.tilt * frame.spots))
         errors = jnp.column_stack([lane_errors(values[: plan.lanes]), jnp.abs(values[-1] - values[0])])
         # Only jumps can wrap around in an instant.
-        needed = (
-            2 + frame.widest / space.half if not (problem.model._lognormal or type(problem.model) is Heston) else 0.0
-        )
+        needed = 2 + frame.widest / space.half if not problem.model._continuous else 0.0
         path = jnp.append(market._now, times), jnp.append(0.0, frame.drift)
         return with_fate(frame, *path, values[0], errors, jnp.broadcast_to(needed, values[0].shape))
 

@@ -189,5 +189,5 @@ class AmericanRecursion(_EarlyExercise):
         flow = intrinsic - option.right * (market.forward(openings[-1]) - option.strike) * market.discount(openings[-1])
         undecided = jnp.abs(held[-1, 0] - intrinsic) < 0.7 * flow
         by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + _MISSED_FLOW * flow * undecided
-        errors = jnp.column_stack([lane_errors(values), by_steps])
+        errors = jnp.column_stack([lane_errors(values, guard=1.0), by_steps])
         return grid.result(jnp.append(market._now, times(schedules[-1])), values[0], errors)

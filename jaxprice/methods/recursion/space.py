@@ -18,26 +18,26 @@ from jax import Array, lax
 
 from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.methods.sizes import Recursion
-from jaxprice.numerics import interval, normal
+from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cis, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
 # Each lane's share of the modes and of the terms. The last lane guards against an accidental agreement of the others.
 LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
-# A wave from an end of the interval is faded out around this many radians of phase, over this width. The nodes cannot
-# follow it further, and so far from that end it adds nothing.
-_FADE, _FADE_WIDTH = 32.0, 8.0
 
 
 def kept_terms(terms: int, lanes: int) -> np.ndarray:
     return np.arange(terms) < np.maximum(np.floor(LANES[:lanes, 1:] * terms), 1)
 
 
-def lane_errors(values: Array) -> Array:
-    """From values per lane, the errors due to the modes and to the terms, on the last axis."""
+def lane_errors(values: Array, guard: float = 2.0) -> Array:
+    """From values per lane, the errors due to the modes and to the terms, on the last axis.
+
+    `guard` is the weight of the last lane, whose gap is shared out between the two.
+    """
     gaps = jnp.abs(values[1:] - values[0]) if len(values) > 1 else jnp.zeros((len(LANES), *values.shape[1:]))
     own = jnp.stack([gaps[0], gaps[1]], axis=-1) + jnp.finfo(gaps.dtype).tiny
-    return own + 2 * gaps[2][..., None] * own / own.sum(axis=-1, keepdims=True)
+    return own + guard * gaps[2][..., None] * own / own.sum(axis=-1, keepdims=True)
 
 
 def contract(spec: str, *arrays: Any) -> Array:
@@ -97,11 +97,11 @@ class Space:
         outside = lax.stop_gradient(jnp.abs(position)) - 1
         near = outside <= reach
         u = interval.by_row(as_float(self.points.frequencies), self.points.even)
-        phase = u * (jnp.where(near, position, 0.0)[:, None] - as_float(self.points.anchors))
-        fade = normal.cdf((_FADE - jnp.abs(lax.stop_gradient(phase))) * (2**0.5 / _FADE_WIDTH))
+        offsets = jnp.where(near, position, 0.0)[:, None] - as_float(self.points.anchors)
+        fade = interval.fades(self.modes, u, jnp.abs(lax.stop_gradient(offsets)))
         fade = jnp.where(self.points.anchors == 0, 1.0, fade) * near[:, None]
         needed = jnp.maximum(reach, interval.LEAST_PERIOD - 2.2) + 2 + jnp.maximum(outside, 0.0)
-        return scale(cis(phase), fade), jnp.where(near, needed, 0.0)
+        return scale(cis(u * offsets), fade), jnp.where(near, needed, 0.0)
 
     def reader(self, waves: Array, start: Any, end: Array) -> Callable[[Array], Array]:
         """The linear map from coefficients at `end` to their expectations at `start`, per lane and point."""

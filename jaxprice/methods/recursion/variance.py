@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.market.curves import Curve
 from jaxprice.models.base import LevyModel
-from jaxprice.models.heston import Heston
 from jaxprice.numerics.elementary import cexp, clog, real_to_complex, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
@@ -45,24 +43,6 @@ def _rates_of_decay() -> np.ndarray:
     return np.stack(rates, axis=1)
 
 
-def generator(model: Any, z: Array, w: Array, time: Array) -> tuple[Array, Array]:
-    """The rates at which the step's `A` and `B` grow just after `time`."""
-    end = time + jnp.maximum(1e-12, 8 * epsilon() * time)
-    return jax.jvp(lambda end: model.step(z, w, time, end), (end,), (jnp.ones_like(end),))[1]
-
-
-def _dynamics(model: Any, tilt: Any, time: Array) -> Array:
-    """`kappa theta`, `kappa` and `sigma²` at `time`, or what stands for them, with `exp(tilt X)` as numeraire."""
-    if isinstance(model, Heston):
-        values = (model.kappa, model.theta, model.sigma, model.rho)
-        kappa, theta, sigma, rho = (x(time) if isinstance(x, Curve) else x for x in values)
-        return jnp.stack([kappa * theta, kappa - tilt * rho * sigma, sigma**2])
-    w = real_to_complex(as_float(np.array([-1.0, -2.0])))
-    level, slope = (x.real for x in generator(model, real_to_complex(jnp.full(2, tilt)), w, time))
-    diffusion = slope[1] - 2 * slope[0]
-    return jnp.stack([-level[0], slope[0] - diffusion / 2, jnp.maximum(diffusion, 0.0)])
-
-
 def _weight(model: Any, now: Array, horizon: Array, tilt: Any) -> tuple[Array, Array]:
     """The shape and scale of a gamma law that covers the variance from `now` to `horizon`.
 
@@ -71,7 +51,7 @@ def _weight(model: Any, now: Array, horizon: Array, tilt: Any) -> tuple[Array, A
     """
     span = jnp.maximum(horizon - now, 1e-6)
     times = now + span * as_float(np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
-    inflow, decay, diffusion = jax.vmap(lambda time: _dynamics(model, tilt, time))(times).T
+    inflow, decay, diffusion = jax.vmap(lambda time: model._variance_dynamics(tilt, time))(times).T
     exponent = jnp.clip(decay * span, -10.0, None)
     exponent = jnp.where(jnp.abs(exponent) < 1e-3, 1e-3, exponent)
     memory = -jnp.expm1(-exponent) / exponent * span
@@ -137,7 +117,7 @@ class VarianceBasis:
         if self.constant:
             return scale(self._step(z, start, end)[0], 1 / (end - start))[None]
         w = real_to_complex(-self.rates)[:, None]
-        level, slope = generator(self.model, z[None], w, (start + end) / 2)
+        level, slope = self.model._generator(z[None], w, (start + end) / 2)
         return self._whitened(
             self._whitened(scale(level + scale(slope, self._mean[..., None]), self.gram[..., None]), 0), 1
         )

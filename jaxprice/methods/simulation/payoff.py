@@ -9,9 +9,8 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.timeline import Timeline
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import once
+from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.ratios import looped_log
 from jaxprice.numerics.tracing import as_float
 
 # Beyond this many deviations the normal distribution is flat in any float, and so must its derivatives be.
@@ -71,7 +70,7 @@ class Payoff:
 
 
 def log_of(level: Numeric) -> Array:
-    return looped_log(jnp.maximum(as_float(level), _LEAST_LEVEL))
+    return log(jnp.maximum(as_float(level), _LEAST_LEVEL))
 
 
 def exercise_chances(first: Array, second: Array, variance: Array, right: Array) -> tuple[Array, Array]:

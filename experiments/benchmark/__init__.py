@@ -1,0 +1,1 @@
+"""The package beside its fastest peers, timed in one run."""

@@ -1,0 +1,136 @@
+"""How time and memory grow, what Greeks cost, and how long a new process takes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxprice as jp
+from experiments.benchmark import quantlib_fit
+from experiments.benchmark.cases import MARKET, A, heston, knock_out
+from experiments.benchmark.fits import CRASH, SPX, chain
+from experiments.benchmark.race import duration, medians
+
+_HESTON_FLAGS = ["--spot", "100", "--rate", "0.03", "--model", "Heston(0.15, 6, 0.1444, 0.5, -0.7)"]
+# The peak memory of a child, measured by a parent of its own that is too small to count.
+_MEASURE = """import resource, subprocess, sys
+code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)"""
+
+
+def process(*arguments: Any, cache: Any = "") -> tuple[float, str]:
+    """The wall time and peak memory of a new Python process."""
+    start, command = time.perf_counter(), [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache)}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return time.perf_counter() - start, f"{int(done.stdout) / 2 ** (30 if sys.platform == 'darwin' else 20):.2f} GB"
+
+
+def first_order_greeks(kind: str, nudge: float = 1.0) -> jp.Greeks:
+    which = ("delta", "vega", "rho", "model")
+    return jp.greeks(knock_out(252, getattr(jp, kind)), heston(A, nudge), MARKET, which=which)
+
+
+def greeks() -> Iterator[str]:
+    yield "| 252 dates | Price | With first-order Greeks | In prices | Peak memory |\n|---|---|---|---|---|"
+    for kind in "Barrier", "AsianBarrier":
+        calls = (
+            lambda nudge, kind=kind: jp.price(knock_out(252, getattr(jp, kind)), heston(A, nudge), MARKET),
+            lambda nudge, kind=kind: first_order_greeks(kind, nudge),
+        )
+        first_order_greeks(kind)
+        (price, _), (both, _) = medians(*calls)
+        script = "import jax; jax.config.update('jax_enable_x64', True); from experiments.benchmark.growth import *"
+        memory = process("-c", f"{script}; jax.block_until_ready(first_order_greeks({kind!r}))")[1]
+        yield f"| `{kind}` | {duration(price)} | {duration(both)} | {both / price:.1f} | {memory} |"
+
+
+def tenfold() -> Iterator[str]:
+    def strikes(count: int) -> Any:
+        return jp.European(np.linspace(80, 125, count // 10), np.linspace(0.25, 2.5, 10)[:, None])
+
+    yield "| Ten times the work | Smaller | Larger | Growth |\n|---|---|---|---|"
+    for label, pair in {
+        "10,000 and 100,000 Europeans": (strikes(10_000), strikes(100_000)),
+        "A barrier of 100 and 1,000 dates": (knock_out(100), knock_out(1000)),
+    }.items():
+        calls = [lambda nudge, option=option: jp.price(option, heston(A, nudge), MARKET) for option in pair]
+        for call in calls:
+            call(1.0)
+        (small, _), (large, _) = medians(*calls)
+        yield f"| {label} | {duration(small)} | {duration(large)} | {large / small:.1f} |"
+
+
+def reading() -> Iterator[str]:
+    if (path := chain(CRASH)) is None:
+        return
+    import tracemalloc
+
+    quotes = jp.read_quotes(path)
+    jp.calibrate(quotes)
+    lines = path.read_text().splitlines(keepends=True)
+    with tempfile.TemporaryDirectory() as folder:
+        longer = Path(folder) / path.name
+        longer.write_text("".join(lines[:3] + lines[3:] * 10))
+        calls = (
+            lambda _: len(jp.read_quotes(path)),
+            lambda _: len(jp.read_quotes(longer)),
+            lambda _: jp.calibrate(quotes),
+        )
+        (read, _), (read_longer, _), (fit, _) = medians(*calls)
+        peaks = []
+        for call in calls[:2]:
+            tracemalloc.start()
+            call(1.0)
+            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+            tracemalloc.stop()
+    yield f"| A chain of {len(lines):,} rows | Time | Peak allocation |\n|---|---|---|\n| Fit | {duration(fit)} | |"
+    yield f"| Read | {duration(read)} | {peaks[0]:.0f} MB |"
+    yield f"| Read, with its rows ten times over | {duration(read_longer)} | {peaks[1]:.0f} MB |"
+
+
+def start() -> Iterator[str]:
+    if (path := chain(SPX)) is None:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        quantlib_fit.save(jp.read_quotes(path), saved := Path(folder) / "quotes.npz")
+        cold, *warm = (process("-m", "jaxprice", "calibrate", path, cache=Path(folder) / "cache")[0] for _ in range(4))
+        peer = np.median([process(quantlib_fit.__file__, saved)[0] for _ in range(3)])
+    yield "| The SPX fit in a new process | Time |\n|---|---|"
+    yield f"| `jaxprice calibrate`, empty cache | {duration(cold)} |"
+    yield f"| `jaxprice calibrate`, warm cache | {duration(float(np.median(warm)))} |"
+    yield f"| A QuantLib script at order 192, given clean quotes | {duration(float(peer))} |"
+
+
+def _book(path: Path, count: int, barriers: bool) -> None:
+    random = np.random.default_rng(0)
+    strikes, rights = random.uniform(80, 120, count).round(2), random.choice(["call", "put"], count)
+    if barriers:
+        header, levels = "id,contract,strike,right,expiry,barrier,kind,dates", random.uniform(75, 95, count).round(2)
+        terms = (f"Barrier,{k},{r},1,{b},down-and-out,52" for k, r, b in zip(strikes, rights, levels, strict=True))
+    else:
+        header, expiries = "id,contract,strike,right,expiry", random.integers(7, 1096, count) / 365
+        terms = (f"European,{k},{r},{t:.6f}" for k, r, t in zip(strikes, rights, expiries, strict=True))
+    path.write_text("\n".join([header, *(f"T{n},{line}" for n, line in enumerate(terms))]))
+
+
+def books() -> Iterator[str]:
+    yield "| `jaxprice price` under Heston, warm cache | Trades | Time | Peak memory |\n|---|---|---|---|"
+    with tempfile.TemporaryDirectory() as folder:
+        book, out, cache = (Path(folder) / name for name in ("book.csv", "out.csv", "cache"))
+        for label, full, barriers in ("Europeans", 1_000_000, False), ("Weekly barriers", 10_000, True):
+            for warming, count in (True, full // 10), (False, full // 10), (False, full):
+                _book(book, count, barriers)
+                seconds, memory = process("-m", "jaxprice", "price", book, *_HESTON_FLAGS, "--out", out, cache=cache)
+                if not warming:
+                    yield f"| {label} | {count:,} | {duration(seconds)} | {memory} |"
+
+
+STUDIES = {"greeks": greeks, "tenfold": tenfold, "reading": reading, "start": start, "books": books}

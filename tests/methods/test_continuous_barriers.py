@@ -1,0 +1,109 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxprice as jp
+from experiments import oracles
+from tests import references
+from tests.cases import BLACK, FLAT
+from tests.checks import assert_greeks_match_differences, assert_priced
+
+KINDS = ["down-and-out", "down-and-in", "up-and-out", "up-and-in"]
+
+
+@pytest.mark.parametrize("method", ["closed-form", "recursion"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("right", "strike"), [("call", 85.0), ("call", 120.0), ("put", 85.0), ("put", 120.0)])
+def test_every_kind_with_a_rebate_against_quantlib(method, kind, right, strike):
+    option = jp.Barrier(strike, 2.0, barrier=90.0 if "down" in kind else 115.0, kind=kind, right=right, rebate=3.0)
+    market = jp.Market(100.0, 0.08, 0.04)
+    assert_priced(option, BLACK, market, oracles.quantlib(option, BLACK, market), slack=1e-12, method=method)
+
+
+@pytest.mark.parametrize(
+    ("right", "expiry", "vol", "lower", "upper", "kind", "value"),
+    [  # Haug (2007), as quoted in QuantLib's test suite.
+        ("call", 0.25, 0.25, 50.0, 150.0, "knock-out", 6.1644),
+        ("call", 0.5, 0.25, 90.0, 110.0, "knock-out", 0.0441),
+        ("put", 0.25, 0.25, 90.0, 110.0, "knock-out", 0.3449),
+        ("call", 0.5, 0.25, 80.0, 120.0, "knock-in", 8.0724),
+    ],
+)
+def test_published_double_barriers(right, expiry, vol, lower, upper, kind, value):
+    option = jp.DoubleBarrier(100.0, expiry, lower=lower, upper=upper, kind=kind, right=right)
+    assert_priced(option, jp.BlackScholes(vol), jp.Market(100.0, 0.1), value, slack=1e-4)
+
+
+@pytest.mark.parametrize(("rate", "dividend"), [(0.05, 0.0), (-0.03, -0.05), (0.0, -0.02)])
+@pytest.mark.parametrize(("lower", "upper"), [(85.0, 130.0), (99.0, 102.0)])
+def test_images_and_generator_agree_on_double_rebates_at_any_sign_of_the_rate(rate, dividend, lower, upper):
+    option, market = jp.DoubleBarrier(100.0, 1.0, lower=lower, upper=upper, rebate=5.0), jp.Market(100, rate, dividend)
+    assert_priced(option, BLACK, market, jp.price(option, BLACK, market), slack=1e-10, method="recursion")
+
+
+@pytest.mark.parametrize("method", ["closed-form", "recursion"])
+def test_tiny_volatility_crossed_barriers_and_rebate_timing(method):
+    def check(value, model=BLACK, market=FLAT, **changes):
+        assert_priced(dataclasses.replace(option, **changes), model, market, value, slack=1e-9, method=method)
+
+    option = jp.Barrier(105.0, 1.0, barrier=107.0, kind="up-and-out", right="put", rebate=4.0)
+    calm = jp.BlackScholes(1e-7), jp.Market(100.0, 0.03, 0.01)
+    check(2.891797648, *calm)
+    check(3.940741347, *calm, barrier=101.0)
+    check(3.881782134, *calm, barrier=101.0, rebate_at="expiry")
+    check(5.0, expiry=0.0)
+
+    option = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=3.0)
+    check(3.0, market=jp.Market(85.0, 0.05))
+    check(3.213598553, market=jp.Market(85.0, 0.05), kind="down-and-in")
+    check(1.625214400, strike=1e6)
+    check(1.571808772, strike=1e6, rebate_at="expiry")
+
+
+@pytest.mark.parametrize(("method", "accuracy"), [("closed-form", 1e-6), ("recursion", 1e-4)])
+def test_next_to_the_barrier_delta_and_gamma_are_one_sided(method, accuracy):
+    option = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out")
+    greeks = jp.greeks(option, BLACK, jp.Market(90.00001, 0.05), which=("delta", "gamma"), method=method)
+    steps = np.linspace(0, 1, 8)
+    values = [oracles.quantlib(option, BLACK, jp.Market(90.00001 + step, 0.05)) for step in steps]
+    _, delta, half_gamma = np.polynomial.polynomial.polyfit(steps, values, 5)[:3]
+    assert [greeks.delta, greeks.gamma] == pytest.approx([delta, 2 * half_gamma], abs=accuracy)
+
+
+@pytest.mark.parametrize("row", references.JUMP_BARRIERS)
+def test_jumps_of_either_sign_and_across_the_barrier(row):
+    right, kind, level, intensity, jump, value = row
+    option = jp.Barrier(100.0, 1.0, barrier=level, kind=kind, right=right)
+    assert_priced(option, jp.FixedJump(0.2, intensity, jump), FLAT, value, 1e-6, method=jp.Recursion(modes=128))
+
+
+def test_no_intensity_is_black_scholes_and_greeks_agree_with_differences():
+    def option(time):
+        return jp.Barrier(100.0, 1.0 - time, barrier=120.0, kind="up-and-out", right="put")
+
+    method = jp.Recursion(modes=128)
+    assert_priced(option(0), jp.FixedJump(0.2, 0.0, 0.1), FLAT, oracles.quantlib(option(0), BLACK, FLAT), method=method)
+    assert_greeks_match_differences(option, jp.FixedJump(0.2, 1.0, 0.1), FLAT, rtol=5e-4, method=method)
+
+
+def test_curves_against_a_change_of_clock():
+    speeds = np.array([0.5, 2.0])
+    model = jp.BlackScholes(jp.PiecewiseConstant([0.0, 0.4], 0.2 * speeds**0.5))
+    market = jp.Market(100.0, jp.PiecewiseConstant([0.0, 0.4], 0.05 * speeds))
+    option = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=2.0)
+    assert_priced(option, model, market, oracles.quantlib(dataclasses.replace(option, expiry=1.4), BLACK, FLAT))
+
+
+def test_heston_double_knock_out_where_feller_fails():
+    """The value is from tukl-msd/finance.zynqpricer.hls."""
+    option, model = jp.DoubleBarrier(100.0, 1.0, lower=90.0, upper=110.0), jp.Heston(0.04, 0.5, 0.04, 1.0, 0.0)
+    assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5, method=jp.Recursion(terms=20))
+
+
+def test_heston_with_a_rate_curve_and_almost_no_vol_of_variance():
+    curve = jp.PiecewiseConstant([0.0, 0.5], [0.01, 0.09])
+    option, market = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=2.0), jp.Market(100.0, curve)
+    expected = jp.valuation(option, jp.BlackScholes(jp.PiecewiseConstant([0.0, 0.4], [0.2, 0.2])), market)
+    model, method = jp.Heston(0.04, 1.0, 0.04, 1e-6, 0.0), jp.Recursion(terms=4)
+    assert_priced(option, model, market, expected.price, slack=expected.error, method=method)

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+import jaxprice as jp
+from experiments import oracles
+from tests.cases import BLACK, FLAT, MERTON
+from tests.checks import assert_greeks_match_differences, assert_priced
+
+PAYING = jp.Market(100.0, 0.05, 0.08)
+
+
+@pytest.mark.parametrize(
+    ("v0", "values", "slack"),
+    [  # Fang and Oosterlee (2011) as quoted in jiefeiy/glsm-american, Ikonen and Toivanen (2009) in qosi-org/spxa.
+        (0.0625, {8: 2.0, 10: 0.520030, 11: 0.213677}, 1e-4),
+        (0.25, {8: 2.0784, 9: 1.3336, 11: 0.4483}, 2e-4),
+    ],
+)
+def test_published_heston_puts(v0, values, slack):
+    option, model = jp.American(10.0, 0.25, right="put"), jp.Heston(v0, 5.0, 0.16, 0.9, 0.1)
+    assert_priced(option, model, jp.Market(list(values), 0.1), list(values.values()), slack)
+
+
+@pytest.mark.parametrize(
+    ("right", "spot", "rate", "dividend"),
+    [
+        ("put", 100.0, 0.05, 0.0),
+        ("put", 81.5, 0.05, 0.0),  # Just outside the exercise region.
+        ("put", 70.0, 0.05, 0.0),
+        ("put", 100.0, -0.01, 0.0),
+        ("call", 110.0, 0.02, 0.07),
+        ("call", 100.0, 0.05, 0.0),
+    ],
+)
+def test_americans_against_quantlib(right, spot, rate, dividend):
+    option, market = jp.American(100.0, 1.0, right=right), jp.Market(spot, rate, dividend)
+    assert_priced(option, BLACK, market, oracles.quantlib(option, BLACK, market), slack=1e-7)
+
+
+@pytest.mark.parametrize("right", ["call", "put"])
+def test_a_bermudan_under_jumps_against_quadrature(right):
+    option = jp.Bermudan(105.0, 1.0, right=right, dates=[0.4])
+    assert_priced(option, MERTON, PAYING, oracles.two_date_bermudan(option, MERTON, PAYING), slack=1e-7)
+
+
+def test_exercise_today_no_volatility_and_expiry_today():
+    assert_priced(jp.Bermudan(200.0, 1.0, right="put", dates=[0.0]), MERTON, FLAT, 100.0, slack=1e-12)
+    assert_priced(jp.American(110.0, 0.0, right="put"), BLACK, FLAT, 10.0, slack=1e-12)
+    assert_priced(jp.American(110.0, 1.0, right="put"), jp.BlackScholes(0.0), FLAT, 10.0, slack=1e-12)
+    assert_priced(jp.American(90.0, 1.0), jp.BlackScholes(0.0), FLAT, 100 - 90 * np.exp(-0.05), slack=1e-12)
+
+
+def test_every_greek_agrees_with_differences():
+    def option(time):
+        return jp.American(100.0, 1.0 - time, right="put")
+
+    assert_greeks_match_differences(option, BLACK, FLAT, rtol=3e-3)
