@@ -56,7 +56,7 @@ def _mixture(model, market, time):
     drift = (market.rate - market.dividend - model.vol**2 / 2) * time
     if isinstance(model, jp.BlackScholes):
         return [(1.0, drift, model.vol**2 * time)]
-    count = model.intensity * time
+    count = max(model.intensity * time, 1e-300)
     drift -= count * math.expm1(model.jump_mean + model.jump_vol**2 / 2)
     return [
         (poisson.pmf(n, count), drift + n * model.jump_mean, model.vol**2 * time + n * model.jump_vol**2)
@@ -119,7 +119,7 @@ def two_date_asian(option, model, market):
     x, weights = panels(np.linspace(-span, span, 400))
     fixed = spots * np.exp(x)
     strike = fixed if option.strike is None else 2 * option.strike - fixed
-    rest = jp.European(np.maximum(strike, 1e-300), option.expiry, right=option.right)
+    rest = jp.European(np.maximum(strike, 1e-100), option.expiry, right=option.right)
     values = _plain(fixed, rest, model, market, option.expiry - first)
     values += (option.right > 0) * np.maximum(-strike, 0) * math.exp(-market.rate * (option.expiry - first))
     return math.exp(-market.rate * first) / 2 * values @ (_kernel(np.zeros(1), x, model, market, first)[0] * weights)

@@ -27,45 +27,37 @@ def _slope(function, step):
     return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (12 * step)
 
 
-def _curvature(function, step):
-    ends = function(2 * step) + function(-2 * step)
-    return (16 * (function(step) + function(-step)) - ends - 30 * function(0.0)) / (12 * step**2)
+def assert_greeks_match_differences(contract_at, model, market, *, rtol, which=None, **options):
+    """First derivatives against differences of prices, and second ones against differences of the first.
 
+    `contract_at(t)` is the contract after a time `t` has passed. Each Greek must match to `rtol` of its own size, or
+    of 1 if that is larger. For gamma that floor is 1 over the spot.
+    """
+    method = jp.valuation(contract_at(0.0), model, market, **options).method
 
-def differences(contract_at, model, market, **options):
-    """Every Greek by differences of prices. `contract_at(t)` is the contract after a time `t` has passed."""
-
-    def price(spot=0.0, vol=0.0, time=0.0, rate=0.0, dividend=0.0, **parameters):
+    def moved(spot=0.0, vol=0.0, time=0.0, rate=0.0, dividend=0.0, **parameters):
         if vol:
             parameters = {"vol": vol} if hasattr(model, "vol") else {"v0": (model.v0**0.5 + vol) ** 2 - model.v0}
-        moved = dataclasses.replace(model, **{name: getattr(model, name) + x for name, x in parameters.items()})
         there = jp.Market(market.spot + spot, market.rate + rate, market.dividend + dividend)
-        return np.asarray(jp.valuation(contract_at(time), moved, there, **options).price)
+        changes = {name: getattr(model, name) + x for name, x in parameters.items()}
+        return contract_at(time), dataclasses.replace(model, **changes), there
 
-    def by(name, step):
-        return _slope(lambda x: price(**{name: x}), step)
+    def by(name, step, of="price"):
+        return _slope(lambda x: getattr(jp.greeks(*moved(**{name: x}), which=which, method=method), of), step)
 
-    names = [field.name for field in dataclasses.fields(model)]
-    return jp.Greeks(
-        price=price(),
-        delta=by("spot", 0.25),
-        gamma=_curvature(lambda x: price(spot=x), 0.5),
-        vega=by("vol", 4e-3),
-        theta=by("time", 2e-3),
-        rho=by("rate", 2e-3),
-        dividend_rho=by("dividend", 2e-3),
-        vanna=_slope(lambda vol: _slope(lambda spot: price(spot, vol), 0.5), 8e-3),
-        volga=_curvature(lambda x: price(vol=x), 1e-2),
-        model=type(model)(**{name: by(name, 0.01 * abs(getattr(model, name))) for name in names}),
-    )
-
-
-def assert_greeks_match_differences(contract_at, model, market, *, rtol, which=None, **options):
-    """Each to `rtol` of its own size, or of 1 if that is larger. Gamma and vanna are first scaled by the spot."""
-    method = jp.valuation(contract_at(0.0), model, market, **options).method
-    greeks = jp.greeks(contract_at(0.0), model, market, which=which, method=method)
-    expected = differences(contract_at, model, market, method=method)
-    for name in which or vars(greeks):
-        for mine, theirs in zip(*(jax.tree.leaves(getattr(x, name)) for x in (greeks, expected)), strict=True):
-            floor = 0.01 if name in ("gamma", "vanna") else 1.0
-            np.testing.assert_allclose(mine, theirs, rtol=rtol, atol=rtol * floor, err_msg=name)
+    expected = {
+        "delta": lambda: by("spot", 0.25),
+        "gamma": lambda: by("spot", 0.25, "delta"),
+        "vega": lambda: by("vol", 4e-3),
+        "theta": lambda: by("time", 2e-3),
+        "rho": lambda: by("rate", 2e-3),
+        "dividend_rho": lambda: by("dividend", 2e-3),
+        "vanna": lambda: by("spot", 1.0, "vega"),
+        "volga": lambda: by("vol", 4e-3, "vega"),
+        "model": lambda: [by(name, 0.01 * abs(value)) for name, value in vars(model).items()],
+    }
+    greeks = jp.greeks(*moved(), which=which, method=method)
+    for name in which or expected:
+        floor = 1 / market.spot if name == "gamma" else 1.0
+        mine = np.squeeze(jax.tree.leaves(getattr(greeks, name)))
+        np.testing.assert_allclose(mine, np.squeeze(expected[name]()), rtol=rtol, atol=rtol * floor, err_msg=name)

@@ -101,3 +101,26 @@ jp.price(jp.European(100.0, 1.0), jp.BlackScholes(0.2), jp.Market(100.0))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert 'jax.config.update("jax_enable_x64", True)' in result.stderr.splitlines()[-1]
+
+
+def test_limits_refuse_quickly_and_within_a_cap_on_memory(tmp_path):
+    script = """
+import resource, jax, jaxprice as jp, pytest
+jax.config.update("jax_enable_x64", True)
+resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+model, market = jp.Heston(0.04, 1.0, 0.04, 0.5, -0.5), jp.Market(100.0)
+for dates, method, message in [
+    (None, jp.Recursion(modes=1024, terms=40), "needs arrays of 54 GB"),
+    (12, jp.Recursion(modes=10**6), "modes must be at most"),
+    (3, jp.Fourier(nodes=5000), "would need a grid"),
+]:
+    with pytest.raises(ValueError, match=message):
+        jp.price(jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=dates), model, market, method=method)
+with open("huge.csv", "wb") as file:
+    file.truncate(8 << 30)
+for read in jp.read_quotes, jp.read_book, jp.load_fit:
+    with pytest.raises(ValueError, match="MB"):
+        read("huge.csv")
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr

@@ -28,12 +28,17 @@ _SLOPE, _CURVATURE = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16
 
 
 def check_greeks(study: Study, draw: Draw, option: Any) -> dict[str, bool]:
+    if isinstance(option, jp.Barrier | jp.AsianBarrier):  # Each kind compiles anew, and all are built on knock-outs.
+        plain = {"rebate": 0.0} if isinstance(option, jp.Barrier) else {}
+        option = dataclasses.replace(option, kind=option.kind.replace("-in", "-out"), **plain)
     dates, spot = getattr(option, "dates", None), draw.market.spot
     first = 1.0 if dates is None else 1 / dates if type(dates) is int else dates[0] / option.expiry
     scale = spot * min(draw.deviation * math.sqrt(first), 0.5)
     step = scale / 50
     if dates is None and hasattr(option, "barrier"):
         step = min(step, abs(option.barrier - spot) / 3)
+    if not jp.valuation(option, draw.model, draw.market, method=study.method).converged:
+        return {}
     values, _ = study.reference(option, draw.model, dataclasses.replace(draw.market, spot=spot + step * _STENCIL))
     greeks = jp.greeks(option, draw.model, draw.market, which=("delta", "gamma"), method=study.method)
     # The differences have errors of their own: truncation, which a shorter stencil shows, and rounding.

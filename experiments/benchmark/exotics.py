@@ -52,9 +52,9 @@ def geometric_asians() -> Iterator[Race]:
     expiry = 364 / 365  # QuantLib needs whole days.
     dates = [oracles.date_after(7 * week / 365) for week in range(1, 53)]
 
-    def peer(strikes: Any, nudge: float) -> list[float]:
+    def peer(strikes: Any, nudge: float, cut_off: float = 100.0) -> list[float]:
         process = oracles.heston_process(heston(A, nudge), MARKET)
-        engine, values = ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(process), []
+        engine, values = ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(process, cut_off), []
         for strike in np.atleast_1d(strikes):
             terms = ql.PlainVanillaPayoff(ql.Option.Call, float(strike)), ql.EuropeanExercise(dates[-1])
             trade = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, 1.0, 0, dates, *terms)
@@ -65,7 +65,9 @@ def geometric_asians() -> Iterator[Race]:
     for label, strikes, goal in ("1 strike", 100.0, 10), ("100 strikes", np.linspace(70, 130, 100), 500):
         ours = partial(under_a, jp.Asian(strikes, expiry, average="geometric", dates=52))
         theirs = partial(peer, strikes)
-        yield Race(f"Geometric Asian, {label}", ours, "QuantLib", theirs, goal, theirs(1.0), lambda _: "reference")
+        # QuantLib's error is in proportion to its cut-off, so two cut-offs give the reference.
+        exact = 2 * np.array(theirs(1.0, 75.0)) - theirs(1.0, 150.0)
+        yield Race(f"Geometric Asian, {label}", ours, "QuantLib", theirs, goal, exact)
 
 
 def levy_barriers() -> Iterator[Race]:

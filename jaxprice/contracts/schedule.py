@@ -13,6 +13,8 @@ from jaxprice.numerics.pytree import Numeric, Rule, as_numeric, number
 
 # Dates built by arithmetic, such as a cumulative sum of 1 / 252, may pass the expiry by a few roundings.
 DATE_SLACK = 1e-9
+# Hourly for ten years. Work and memory grow with the dates, so a mistyped count must not run for days.
+MOST_DATES = 100_000
 
 
 def as_dates(name: str, dates: Any) -> Any:
@@ -60,6 +62,14 @@ class Scheduled(Contract):
         elif type(value.dates) is int:  # The `in_axes` of a vmap, say: an integer that is no count.
             value.__dict__["_dates_are_leaf"] = True
         return value
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dates is not None and self._count > MOST_DATES:
+            raise ValueError(
+                f"dates may number at most {MOST_DATES:,}, but got {self._count:,}. "
+                "For continuous monitoring or averaging, give dates=None"
+            )
 
     @property
     def _count(self) -> int:

@@ -44,6 +44,7 @@ def test_unflattening_bypasses_the_constructor():
         (lambda: jp.Asian(100.0, 1.0, average="geometric", past_fixings=[99.0]), "need dates"),
         (lambda: jp.Asian(100.0, 1.0, average="geometric", dates=()), "at least one fixing"),
         (lambda: jp.Bermudan(100.0, 1.0, dates=None), "use American"),
+        (lambda: jp.Bermudan(100.0, 1.0, dates=10**9), "at most 100,000"),
         (lambda: jp.Recursion(modes=0), "modes must be a whole number"),
     ],
 )

@@ -82,7 +82,7 @@ def test_no_intensity_is_black_scholes_and_greeks_agree_with_differences():
     def option(time):
         return jp.Barrier(100.0, 1.0 - time, barrier=120.0, kind="up-and-out", right="put")
 
-    method = jp.Recursion(modes=128)
+    method = jp.Recursion(modes=384)
     assert_priced(option(0), jp.FixedJump(0.2, 0.0, 0.1), FLAT, oracles.quantlib(option(0), BLACK, FLAT), method=method)
     assert_greeks_match_differences(option, jp.FixedJump(0.2, 1.0, 0.1), FLAT, rtol=5e-4, method=method)
 
@@ -104,6 +104,6 @@ def test_heston_double_knock_out_where_feller_fails():
 def test_heston_with_a_rate_curve_and_almost_no_vol_of_variance():
     curve = jp.PiecewiseConstant([0.0, 0.5], [0.01, 0.09])
     option, market = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=2.0), jp.Market(100.0, curve)
-    expected = jp.valuation(option, jp.BlackScholes(jp.PiecewiseConstant([0.0, 0.4], [0.2, 0.2])), market)
-    model, method = jp.Heston(0.04, 1.0, 0.04, 1e-6, 0.0), jp.Recursion(terms=4)
+    expected = jp.valuation(option, BLACK, market)
+    model, method = jp.Heston(0.04, 1.0, 0.04, 1e-6, 0.0), jp.Recursion(terms=8)
     assert_priced(option, model, market, expected.price, slack=expected.error, method=method)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprice.methods.engine import EXACT, Engine, Estimate, judge
 from jaxprice.methods.integral.payoffs import least_variance
@@ -27,17 +27,13 @@ def _exp(exponent: Array) -> Array:
     return jnp.exp(jnp.clip(exponent, -1e3, 600.0))
 
 
-def _mass(first: Array, last: Array, images: Array, mean: Array, variance: Array) -> Array:
-    """The mass from `first` to `last` of a normal density moved to each image, times `exp(mean image / variance)`."""
-
-    def below(end: Array) -> tuple[Array, Array]:
-        distance = (end - images - mean) / jnp.sqrt(variance)
-        sign = jnp.where(distance > 0, 1.0, -1.0)
-        height = _exp(-((end - mean) ** 2 + images * (images - 2 * end)) / (2 * variance)) / SQRT_TWO_PI
-        return distance > 0, -sign * height * mills(sign * distance)
-
-    (past_first, at_first), (past_last, at_last) = below(first), below(last)
-    return _exp(jnp.where(past_last & ~past_first, mean * images / variance, -jnp.inf)) + at_last - at_first
+def _mass(ends: Array, images: Array, mean: Array, variance: Array) -> Array:
+    """The mass between two `ends` of a normal density moved to each image, times `exp(mean image / variance)`."""
+    distance = (ends - images - mean) / jnp.sqrt(variance)
+    sign = jnp.where(distance > 0, 1.0, -1.0)
+    height = _exp(-((ends - mean) ** 2 + images * (images - 2 * ends)) / (2 * variance)) / SQRT_TWO_PI
+    tails = sign * height * mills(sign * distance)
+    return _exp(jnp.where(sign[1] > sign[0], mean * images / variance, -jnp.inf)) + tails[0] - tails[1]
 
 
 def _passage(gap: Array, extra: Array, toward: Array, variance: Array, interest: Array) -> Array:
@@ -53,11 +49,10 @@ def _passage(gap: Array, extra: Array, toward: Array, variance: Array, interest:
     # Negative rates can make `square` negative. The value is even in its root, so a Taylor series serves there.
     small = square < 0.01
     near, small_square = jnp.minimum(a, 40.0), jnp.where(small, square, 0.0)
-    even = mills(near)
-    odd, series = near * even - 1, even
-    for n in range(2, 2 * _SERIES_TERMS, 2):
-        even = (near * odd + even) * small_square / n
-        odd, series = (near * even + odd * small_square) / (n + 1), series + even
+
+    def add_terms(state: tuple[Array, Array, Array], n: Array) -> tuple[tuple[Array, Array, Array], None]:
+        even = (near * state[1] + state[0]) * small_square / n
+        return (even, (near * even + state[1] * small_square) / (n + 1), state[2] + even), None
 
     root = jnp.sqrt(jnp.where(small, 1.0, square))
     speed = root * deviation
@@ -65,7 +60,9 @@ def _passage(gap: Array, extra: Array, toward: Array, variance: Array, interest:
     lag = jnp.where(approaching, 2 * interest / (jnp.abs(toward) + speed), (speed - toward) / variance)
     sign = jnp.where(a > root, 1.0, -1.0)
     arrived = _exp(jnp.where(a > root, -jnp.inf, -gap * lag - extra * speed / variance))
-    return jnp.where(small, 2 * height * series, arrived + height * (mills(a + root) + sign * mills(sign * (a - root))))
+    first, far, close = mills(jnp.stack([near, a + root, sign * (a - root)]))
+    series = lax.scan(add_terms, (first, near * first - 1, first), as_float(2 * np.arange(1, _SERIES_TERMS)))[0][2]
+    return jnp.where(small, 2 * height * series, arrived + height * (far + sign * close))
 
 
 class Images(Engine):
@@ -97,19 +94,24 @@ class Images(Engine):
         first, last = jnp.where(option.right > 0, kink, lower), jnp.where(option.right > 0, upper, kink)
         mirror = jnp.where(option.lower > 0, lower, upper)
 
-        def chance(mean: Array) -> Array:
-            direct, mirrored = (_mass(first, last, 2 * (x + turns * width), mean, variance) for x in (0.0, mirror))
-            return (direct - mirrored).sum(0)
+        def pair(one: Any, other: Any, inner_axes: int) -> Array:
+            """Two values on a new first axis, so that one small graph serves both."""
+            both = jnp.stack([jnp.broadcast_to(x, problem.shape) for x in (one, other)])
+            return jnp.expand_dims(both, tuple(range(1, 1 + inner_axes)))
 
+        # Axes are the end, the measure, the direct or mirrored image, and the turn.
+        means, images = pair(carry + variance / 2, carry - variance / 2, 2), 2 * (pair(0.0, mirror, 1) + turns * width)
+        masses = _mass(pair(first, last, 3), images, means, variance).sum(axis=2)
+        asset, cash = masses[:, 0] - masses[:, 1]
         discount = market.discount(option.expiry)
-        asset, cash = market.forward(option.expiry) * chance(carry + variance / 2), chance(carry - variance / 2)
-        value = jnp.where(share < 1, 0.0, discount * option.right * (asset - option.strike * cash))
+        value = discount * option.right * (market.forward(option.expiry) * asset - option.strike * cash)
+        value = jnp.where(share < 1, 0.0, value)
 
         interest, drift = option.at_hit * market.rate * life * share, carry - variance / 2
-        hit = as_float(0.0)
-        for gap, toward in (-lower, -drift), (upper, drift):
-            extra = jnp.where(turns < 0, -2 * (turns * width + gap), 2 * turns * width)
-            hit += (jnp.where(turns < 0, -1.0, 1.0) * _passage(gap, extra, toward, variance, interest)).sum(0)
+        gap = pair(-lower, upper, 1)
+        extra = jnp.where(turns < 0, -2 * (turns * width + gap), 2 * turns * width)
+        passages = _passage(gap, extra, pair(-drift, drift, 1), variance, interest)
+        hit = (jnp.where(turns < 0, -1.0, 1.0) * passages).sum(axis=(0, 1))
         rebate = option.rebate * hit * jnp.where(option.at_hit > 0, 1.0, discount)
 
         price = jnp.where(option.is_rebate > 0, rebate, value)

@@ -77,6 +77,9 @@ class ArithmeticAsian(Recursive):
         rungs = tuple(modes for modes in (128, 192, 384, 768, 1536, 3072) if modes**2 * periods <= _MOST_WORK)
         return {"modes": Ladder(rungs, first, traced)}
 
+    def _numbers(self, problem: Problem, method: Any) -> int:
+        return int(3 * method.modes**2)
+
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, model, market = problem.contract, problem.model, problem.market
         assert method.modes

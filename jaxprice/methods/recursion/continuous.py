@@ -29,6 +29,8 @@ from jaxprice.numerics import interval
 from jaxprice.numerics.tracing import as_float
 
 _SAMPLES = 64
+# Each correction for a rate that is off its mean gains one order in the step.
+_CORRECTIONS = 2
 # exp(x) is a mixture of the first six powers of 1 / (1 - _POLE x), to fifth order. This pole makes that L-stable
 # (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.6).
 _POLE, _STAGES = 0.2, 6
@@ -82,6 +84,9 @@ class ContinuousBarrier(Recursive):
         steps = 32 if has_curves(problem) else 8
         terms = terms_ladder(problem, first=16, traced=20, most=20)
         return {"modes": modes, "terms": terms, "steps": Ladder((8, 32, 128, 512), first=steps, traced=2 * steps)}
+
+    def _numbers(self, problem: Problem, method: Any) -> int:
+        return int(4 * (method.modes * (1 if isinstance(problem.model, LevyModel) else method.terms)) ** 2)
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, market = problem.contract, problem.market
@@ -149,10 +154,10 @@ def _evolve(
         solve, mean_drift, mean_interest = shared or prepare(end - length, end)
         drift, interest = rates(end - length, end)
 
-        def stage(power: Array, _: None) -> tuple[Array, Array]:
+        def stage(power: Array, _: Any) -> tuple[Array, Array]:
             source = power - _POLE * length * interest * one * kept
             power = solve(source)
-            if shared and has_curves(market):
+            for _ in range(_CORRECTIONS if shared and has_curves(market) else 0):
                 moved = jnp.matmul(shift, power.reshape(len(shift), -1), precision="highest").reshape(power.shape)
                 rest = (drift - mean_drift) * moved * kept - (interest - mean_interest) * power
                 power = solve(source + _POLE * length * rest)

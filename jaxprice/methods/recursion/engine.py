@@ -25,7 +25,7 @@ _FAR_OFF = 300.0
 _PERIODS = (interval.LEAST_PERIOD, 8.0, 24.0, 96.0)
 # The most that sizes given by hand may be: beyond these, the tables alone take gigabytes.
 _LIMITS = {"modes": 1 << 14, "terms": MOST_TERMS, "levels": 256, "frequencies": 1 << 15, "steps": 1 << 14}
-_MOST_DEGREES = 1024
+_MOST_DEGREES, _MOST_GIGABYTES = 1024, 2
 
 
 class Result(NamedTuple):
@@ -78,6 +78,8 @@ class Recursive(Engine):
         for name, most in _LIMITS.items():
             if (getattr(method, name) or 0) > most:
                 raise ValueError(f"{name} must be at most {most}, but got {getattr(method, name)}")
+        if (gigabytes := self._numbers(problem, method) * 8e-9) > _MOST_GIGABYTES:
+            raise ValueError(f"{method} needs arrays of {gigabytes:.0f} GB, and stops at {_MOST_GIGABYTES}: lower a size")
         if not self.has_frequencies:
             return method
         assert method.modes
@@ -85,6 +87,11 @@ class Recursive(Engine):
             raise ValueError(f"modes must be at most {_MOST_DEGREES} for a barrier, but got {method.modes}")
         period = next((rung for rung in _PERIODS if rung >= period), _PERIODS[-1])
         return method._filled(frequencies=interval.even_nodes(method.modes + method.modes % 2, period))
+
+    def _numbers(self, problem: Problem, method: Any) -> int:
+        """About how many floats the largest arrays hold."""
+        terms = 1 if isinstance(problem.model, LevyModel) else method.terms
+        return int(2 * max(method.modes, method.frequencies or 0) * (12 * terms**2 + 4 * (method.levels or 0) ** 2))
 
     def _usual_period(self, problem: Problem) -> float:
         """A long period's moves are wide, next to an interval that a barrier has cut short."""

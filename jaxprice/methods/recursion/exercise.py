@@ -38,6 +38,8 @@ _BEST = np.append(0.0, limit_weights(_SPLITS[1:], (1, 1.5)))
 _NEXT_BEST = np.append(limit_weights(_SPLITS[:-1], (1, 1.5)), 0.0)
 # Next to the boundary, a Bermudan misses up to 0.5826² of one period's flow of interest and dividends.
 _MISSED_FLOW = 0.34
+# The extrapolation magnifies the noise of the lanes with fewer terms, to three or four times the price's own error.
+_LANE_WEIGHTS = np.array([1.0, 0.7])
 
 
 class Grid:
@@ -189,5 +191,5 @@ class AmericanRecursion(_EarlyExercise):
         flow = intrinsic - option.right * (market.forward(openings[-1]) - option.strike) * market.discount(openings[-1])
         undecided = jnp.abs(held[-1, 0] - intrinsic) < 0.7 * flow
         by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + _MISSED_FLOW * flow * undecided
-        errors = jnp.column_stack([lane_errors(values, guard=1.0), by_steps])
+        errors = jnp.column_stack([lane_errors(values, guard=1.0) * as_float(_LANE_WEIGHTS), by_steps])
         return grid.result(jnp.append(market._now, times(schedules[-1])), values[0], errors)

@@ -1,0 +1,53 @@
+"""What can be checked for a GPU without one: that every method lowers for CUDA, and can run wholly in float32."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprice as jp
+from jaxprice.coverage import TABLE, engines_for, examples
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.recursion import engine as recursion
+from tests.cases import BLACK, FAST_REVERTING, MARKET
+from tests.checks import assert_lowers_for_cuda
+from tests.test_coverage import PAIRS, case
+
+# Heston comes first, since only a variance brings in every operation of a recursion.
+_BY_PREFERENCE = sorted(PAIRS, key=lambda pair: pair[0] != "Heston")
+
+
+def case_for(row):
+    """A case that this row prices, when asked for by name."""
+    for pair in _BY_PREFERENCE:
+        found = case(*pair)
+        named = [engine for engine in engines_for(Problem(*found)) if engine.name == row.engine.name]
+        if row.fits(Problem(*found)) and named[0] is row.engine:
+            return found
+    raise AssertionError(f"no example reaches {row}")
+
+
+@pytest.mark.parametrize("row", TABLE, ids=lambda row: type(getattr(row.engine, "inner", row.engine)).__name__)
+def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
+    monkeypatch.setattr(recursion, "heavy_tiles_at_once", lambda: 16)
+    contract, model, market = case_for(row)
+
+    def price(model, market):
+        return jp.price(contract, model, market, method=row.engine.name)
+
+    assert_lowers_for_cuda(jax.value_and_grad(price, (0, 1)), model, market)
+
+
+def test_a_chain_and_its_implied_volatilities_lower_for_cuda():
+    chain = jp.European(np.linspace(80, 120, 9), 1.0)
+    assert_lowers_for_cuda(jax.grad(lambda x: jp.implied_vol(jp.price(chain, x, MARKET), chain, MARKET).sum()), FAST_REVERTING)
+
+
+@pytest.mark.parametrize(
+    ("label", "model"), [("European", FAST_REVERTING), ("discrete Barrier", BLACK), ("continuous Barrier", BLACK)]
+)
+def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
+    exact = float(jp.price(examples()[label], model, MARKET))
+    with jax.enable_x64(False):
+        result = jp.valuation(examples()[label], model, MARKET, tol=1e-4)
+        assert result.price.dtype == result.error.dtype == np.float32
+        assert result.converged and abs(float(result.price) - exact) <= float(result.error)
