@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test quick lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/jaxprice demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --durations 10
+
+quick: $(VENV)/.test
+	$(BIN)/pytest -n 2 tests/numerics tests/test_implied.py tests/test_pricing.py tests/test_platforms.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

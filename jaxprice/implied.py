@@ -13,7 +13,7 @@ from jaxprice.market.market import Market
 from jaxprice.methods.black_inverse import total_deviation
 from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.pytree import Numeric, Value, as_numeric, number
-from jaxprice.numerics.tracing import compiled, epsilon, nan_unless, peek
+from jaxprice.numerics.tracing import compiled, concretely, epsilon, nan_unless, peek
 
 
 class _Quoted(Value):
@@ -41,7 +41,7 @@ def implied_vol(price: Numeric, contract: European, market: Market) -> Array:
     if checked.valid is not True:
         return nan_unless(checked.valid, vol)
     if (known := peek(vol)) is not None and np.isnan(known).any():
-        with jax.core.eval_context():
+        with concretely():
             _explain(np.isnan(known), peek(price), checked.concrete)
     return vol
 

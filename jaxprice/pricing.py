@@ -19,7 +19,7 @@ from jaxprice.methods.groups import merge, split
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
-from jaxprice.numerics.tracing import nan_unless
+from jaxprice.numerics.tracing import concretely, nan_unless
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Job(NamedTuple):
         plan = self.engine.plan(self.problem)
         if self.concrete is None:
             return plan, self.engine.default(self.problem, self.wish), None
-        with jax.core.eval_context():  # Concrete values stay concrete, even inside a caller's jit.
+        with concretely():
             estimate, method = self.engine.solve(self.concrete, plan, self.tol, self.wish)
         return self.engine.lean(plan), method, estimate
 
@@ -64,7 +64,7 @@ class Job(NamedTuple):
         if not splits or (labels := self.engine.groups(self.engine.plan(self.problem))) is None:
             return work(self)
         pieces, method = [], None
-        with jax.core.eval_context():
+        with concretely():
             for indices, piece in split(self.problem, labels):
                 results, estimate, used = work(self._replace(problem=piece, concrete=piece, shape=piece.shape))
                 assert estimate is not None
@@ -74,11 +74,11 @@ class Job(NamedTuple):
 
     def warn_of_misses(self, estimate: Estimate, method: Any) -> None:
         converged = np.asarray(estimate.converged)
-        if converged.all():
+        if np.count_nonzero(converged) == converged.size:
             return
         assert self.concrete is not None
         error = np.asarray(estimate.error)
-        with jax.core.eval_context():
+        with concretely():
             reached = float(np.max(np.where(converged, 0.0, error / np.asarray(self.concrete.scale))))
         which = (
             f"{converged.size - converged.sum()} of {converged.size} prices miss" if self.shape else "The price misses"
@@ -122,7 +122,7 @@ def valuation(
 ) -> Valuation:
     """Like `price`, with the error estimate and the method that ran. It never warns of a miss, or masks a price."""
     estimate, _, method = prepare(contract, model, market, tol, method).in_groups(_estimate)
-    return Valuation(*estimate[:3], method)
+    return Valuation(estimate.price, estimate.error, jax.device_put(estimate.converged), method)
 
 
 def price(

@@ -1,4 +1,8 @@
 import os
+
+# Two workers share the cores, and BLAS threads that spin while they wait would starve them both.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import tempfile
 from pathlib import Path
 

@@ -81,5 +81,8 @@ def test_the_manuals_table_is_the_codes(columns):
 
 
 def test_models_that_share_a_column_of_that_table_share_their_methods():
-    for column, *others in ("Merton", "FixedJump", "Kou", "VarianceGamma", "NIG"), ("Heston", "piecewise Heston", "Bates"):
+    for column, *others in (
+        ("Merton", "FixedJump", "Kou", "VarianceGamma", "NIG"),
+        ("Heston", "piecewise Heston", "Bates"),
+    ):
         assert all(methods(case(x, label)) == methods(case(column, label)) for x in others for label in examples())

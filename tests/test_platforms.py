@@ -39,7 +39,9 @@ def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
 
 def test_a_chain_and_its_implied_volatilities_lower_for_cuda():
     chain = jp.European(np.linspace(80, 120, 9), 1.0)
-    assert_lowers_for_cuda(jax.grad(lambda x: jp.implied_vol(jp.price(chain, x, MARKET), chain, MARKET).sum()), FAST_REVERTING)
+    assert_lowers_for_cuda(
+        jax.grad(lambda x: jp.implied_vol(jp.price(chain, x, MARKET), chain, MARKET).sum()), FAST_REVERTING
+    )
 
 
 @pytest.mark.parametrize(

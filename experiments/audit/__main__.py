@@ -61,7 +61,9 @@ def audit(study: Study, cases: int, verbose: bool) -> str:
         except ValueError:  # A refusal is not silent either.
             counts["warned"] += 1
             continue
-        value, doubt = (x[0] for x in study.reference(option, draw.model, dataclasses.replace(draw.market, spot=[spot])))
+        value, doubt = (
+            x[0] for x in study.reference(option, draw.model, dataclasses.replace(draw.market, spot=[spot]))
+        )
         gap, faults = abs(float(result.price) - value), {"warned": not result.converged}
         doubts.append(doubt / spot)
         if result.converged:

@@ -34,6 +34,8 @@ def oracle(function: Any, accuracy: float, *, scalar: bool = False) -> Any:
 def other_method(method: Any, tol: float | None = None) -> Any:
     def reference(*case: Any) -> tuple[Any, Any]:
         result = jp.valuation(*case, method=method, tol=tol)
+        if tol and not (result.error <= 100 * tol * case[2].spot).all():  # Too hard for this reference.
+            return SIMULATION(*case)
         # Three standard errors would cry wolf once in 200 cases, so simulation gets twice that.
         return np.asarray(result.price), np.asarray(result.error) * (2 if isinstance(method, jp.Simulation) else 1)
 

@@ -7,6 +7,7 @@ from typing import Any
 import foureng as fe
 import numpy as np
 import QuantLib as ql
+from foureng.products.american import AmericanOption
 
 import jaxprice as jp
 from experiments import oracles
@@ -102,7 +103,7 @@ def arithmetic_asians() -> Iterator[Race]:
 
 def americans() -> Iterator[Race]:
     option, spots = jp.American(10.0, 0.25, right="put"), np.arange(8.0, 13.0)
-    grid, product = fe.CTMCVarianceGrid(n_states=20, N=96, L=5), fe.AmericanOption(strike=10.0, maturity=0.25, cp=-1)
+    grid, product = fe.CTMCVarianceGrid(n_states=20, N=96, L=5), AmericanOption(strike=10.0, maturity=0.25, cp=-1)
 
     def ours(nudge: float) -> Any:
         model = jp.Heston(np.array([*AMERICANS])[:, None], 5.0, 0.16, 0.9 * nudge, 0.1)

@@ -52,6 +52,17 @@ def our_surface(options: jp.European, parameters: Any, slopes: bool, nudge: floa
     return jp.price(options, heston(parameters, nudge), MARKET)
 
 
+def reference(options: jp.European, parameters: Any, slopes: bool) -> np.ndarray:
+    """The peer's prices on a fine grid, and their differences of fourth order."""
+
+    def price(shift: Any) -> np.ndarray:
+        return peer_surface(options, parameters + shift, FINE, False, 1.0)
+
+    steps = 1e-3 * np.diag(parameters)
+    by = ((8 * (price(x) - price(-x)) - price(2 * x) + price(-2 * x)) / (12 * x.sum()) for x in steps)
+    return np.array([price(np.zeros(5)), *by]) if slopes else price(np.zeros(5))
+
+
 def surfaces(slopes: bool) -> Iterator[Race]:
     for name, parameters in PARAMETERS.items():
         options = surface(parameters)
@@ -61,7 +72,7 @@ def surfaces(slopes: bool) -> Iterator[Race]:
             "foureng COS",
             partial(peer_surface, options, parameters, GRIDS[name], slopes),
             15,
-            peer_surface(options, parameters, FINE, slopes, 1.0),
+            reference(options, parameters, slopes),
         )
 
 

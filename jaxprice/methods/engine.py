@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
     price: Array
     error: Array
-    converged: Array
+    converged: Any
     detail: Any = None  # Whatever the engine needs to pick its next sizes.
 
 

@@ -22,7 +22,7 @@ _WIDTH = 4.5
 LEAST_PERIOD = 4.4
 _FARTHEST = 1e13
 # Waves fade around this many radians of phase past the window. Beyond this distance the window alone is smooth enough.
-_FADE, _FADE_WIDTH, _PARTED = 32.0, 5.6, 2.1
+_FADE, _FADE_WIDTH, _PARTED = 32.0, 5.6, 1.7
 
 
 class Steps(NamedTuple):
@@ -92,9 +92,9 @@ def steps(degrees: int, even: int, fine: bool) -> Steps:
 @functools.lru_cache(maxsize=32)
 def points(degrees: int, even: int) -> Points:
     # Close enough to follow a wave from the far end through the window, and a wave from any distance until it fades.
-    least, growth = 0.75, min(0.035, 16 / degrees)
-    k = np.arange(1, math.asinh(1e7 * growth) / growth)
-    spread, spacing = least / growth * np.sinh(growth * k), least * np.cosh(growth * k)
+    least, growth = 0.75, min(0.028, 16 / degrees)
+    t = np.arange(growth, 9.5, growth)
+    spread, spacing = least / growth * np.sinh(t + t**3 / 200), least * np.cosh(t + t**3 / 200) * (1 + 3 * t**2 / 200)
     low, high, low_weights, high_weights, below, first, second = _nodes(degrees, even, spread, spacing)
     outgoing = (first + 1j * second) * np.exp(-1j * high) * high_weights / 2
     table = np.concatenate([below * low_weights, outgoing, outgoing.conj()], axis=1)

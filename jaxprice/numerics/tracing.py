@@ -2,6 +2,8 @@
 
 import functools
 import math
+import os
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +14,7 @@ from jax.core import Tracer
 
 T = TypeVar("T")
 
+_LONGEST_POLL = 5e-4
 SERIAL: dict[str, Any] = {"compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
 
 
@@ -39,6 +42,11 @@ def peek(leaf: Any) -> Any:
             return None
     array = np.asarray(leaf, dtype=float)
     return array if array.ndim else float(array)
+
+
+def concretely() -> Any:
+    """A context in which concrete values stay concrete, even inside a caller's jit."""
+    return jax.core.eval_context()
 
 
 def as_float(leaf: Any) -> jax.Array:
@@ -93,7 +101,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                 kind = int(_is_index(array))
                 (indices if kind else floats).append(array.ravel())
                 forms.append((array.shape, kind))
-        with jax.core.eval_context():  # Concrete values stay concrete, even inside a caller's jit.
+        with concretely():
             return run_packed[serial](
                 (structure, tuple(forms), tuple(options.items())),
                 np.concatenate(floats, dtype=float_type()),
@@ -101,6 +109,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             )
 
     return call
+
+
+def fetch_soon(array: jax.Array) -> np.ndarray:
+    """The array on the host, for a result that is due within a millisecond. Sleeping and waking would add a third."""
+    deadline = time.perf_counter() + _LONGEST_POLL
+    while hasattr(os, "sched_yield") and not array.is_ready() and time.perf_counter() < deadline:
+        os.sched_yield()
+    return np.asarray(array)
 
 
 @jax.custom_jvp

@@ -36,6 +36,11 @@ def test_daily_dates_far_from_the_barrier_under_jumps():
     assert_priced(option, MERTON, market, 8.97945779, slack=1e-7)  # By a Fourier recursion on an even grid.
 
 
+def test_a_day_to_expiry_next_to_the_barrier_with_jumps_that_reach_far():
+    option, model = barrier("down-and-out", 99.985, strike=99.2, expiry=1 / 365), jp.Merton(0.27, 1.4, 0.0, 0.25)
+    assert_priced(option, model, FLAT, oracles.discrete_barrier(option, model, FLAT), slack=1e-9)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("right", ["call", "put"])
 @pytest.mark.parametrize(("strike", "rebate_at"), [(85.0, "hit"), (120.0, "expiry")])

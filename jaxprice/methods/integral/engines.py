@@ -19,7 +19,7 @@ from jaxprice.models.base import AffineModel
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import map_where
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import compiled
+from jaxprice.numerics.tracing import compiled, fetch_soon
 
 _FREE = ("contract.strike", "contract.moneyness", "contract.right", "contract.past_", "market")
 _TRACED_NODES, _PLAIN_NODES, _MOST_NODES = 512, 2048, 1 << 16
@@ -27,6 +27,8 @@ _CONTOUR_NODES, _MOST_CONTOUR_NODES = 320, 4096
 _CONTOUR_BATCH = 16
 # Up to this many elements, a traced call takes contours alone: it compiles half as much, and runs no slower.
 _FEW = 4
+# The fields of an element's status: two flags, and the count of blocks above them.
+_MISSED, _WING, _BLOCKS = 1, 2, 4
 _SERIAL_ELEMENTS = 4096
 
 
@@ -74,24 +76,26 @@ class OneIntegral(_Exact):
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
         if not method.nodes:
             return _on_contours(problem, tol, None, nodes=method.contour_nodes)
-        estimate, wanted, _ = on_grid(problem, plan, tol, nodes=method.nodes, reversible=True)
+        price, error, status = _on_grid(problem, plan, tol, nodes=method.nodes, reversible=True)
         if not method.contour_nodes:
-            return estimate
-        return _on_contours(problem, tol, (estimate.price, estimate.error, wanted), nodes=method.contour_nodes)
+            return Estimate(price, error, (status & _MISSED) == 0)
+        return _on_contours(problem, tol, (price, error, status % _BLOCKS), nodes=method.contour_nodes)
 
     def solve(self, problem: Problem, plan: Layout, tol: float, wish: Fourier) -> tuple[Estimate, Fourier]:
         if wish.nodes == 0:
             return super().solve(problem, plan, tol, wish)
         serial = self.serial(plan)
         for nodes, contour_nodes in _rungs(wish):
-            estimate, wanted, summary = on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
-            blocks, open_elements = np.asarray(summary).tolist()
-            patched = contour_nodes if open_elements else 0
+            price, error, status = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
+            status = fetch_soon(status)
+            wanted = status & (_MISSED | _WING)
+            estimate, settled = Estimate(price, error, wanted & _MISSED == 0), not np.count_nonzero(wanted)
+            patched = 0 if settled else contour_nodes
             if patched:
-                estimate = _on_contours(problem, tol, (*estimate[:2], wanted), nodes=patched, serial=serial)
-            if not open_elements or np.asarray(estimate.converged).all():
+                estimate = _on_contours(problem, tol, (price, error, wanted), nodes=patched, serial=serial)
+            if settled or np.asarray(estimate.converged).all():
                 break
-        return estimate, _used(wish, blocks, patched)
+        return estimate, _used(wish, status.item(status.argmax()) // _BLOCKS, patched)
 
 
 @functools.cache
@@ -107,21 +111,22 @@ def _used(wish: Fourier, blocks: float, contour_nodes: int) -> Fourier:
 
 
 def _checked(method: Fourier) -> Fourier:
+    if isinstance(method.nodes, int) and max(method.nodes, method.contour_nodes or 0) > 2 * _MOST_NODES:
+        raise ValueError(f"nodes and contour_nodes must be at most {2 * _MOST_NODES}, but got {method}")
     if isinstance(method.nodes, tuple) or not (method.nodes or method.contour_nodes):
         raise ValueError(f"one integral needs one count of nodes, or else of contour_nodes, but got {method}")
     return method
 
 
 @compiled
-def on_grid(problem: Problem, plan: Layout, tol: Numeric, *, nodes: Any, reversible: bool) -> tuple[Estimate, Any, Any]:
-    """The grid's estimate, the elements that want a contour, and two counts: of blocks used, and of those elements.
+def _on_grid(problem: Problem, plan: Layout, tol: Numeric, *, nodes: Any, reversible: bool) -> tuple[Array, ...]:
+    """The grid's prices and errors, and a status for each. One array holds it, since every output costs microseconds.
 
     Unless `reversible`, only forward-mode derivatives work, and unused nodes cost nothing at all.
     """
     priced = over_tiles(lambda tiles: grid.price_tiles(tiles, tol, nodes, reversible=reversible), problem, plan)
-    estimate = judge(problem, tol, priced.price, priced.error)
-    wanted = priced.wing | ~estimate.converged
-    return estimate, wanted, jnp.stack([priced.blocks.max(), wanted.sum()])
+    price, error, converged, _ = judge(problem, tol, priced.price, priced.error)
+    return price, error, (_BLOCKS * priced.blocks + _WING * priced.wing + _MISSED * ~converged).astype(jnp.int16)
 
 
 @compiled

@@ -25,7 +25,7 @@ from jaxprice.numerics.tracing import as_float, epsilon
 BLOCK = 32
 # Moments are probed this many inverse deviations beyond [0, 1]. A normal tail is best bounded near 7, and a heavy
 # one just inside the strip, wherever that ends.
-_PROBES = np.append(8.0 * 0.68 ** np.arange(11), 0.0)
+_PROBES = np.append(7.0 * 0.55 ** np.arange(7), 0.0)
 # The shares of the allowed error that go to aliasing from each side, and to the tail.
 _ALIASING, _TAIL = 0.1, 0.5
 # Below both of these, as a multiple of its error and in units of the forward, a value needs relative accuracy.

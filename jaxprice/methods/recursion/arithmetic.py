@@ -23,7 +23,7 @@ from jaxprice.methods.recursion.periods import Plan
 from jaxprice.methods.recursion.space import contract
 from jaxprice.methods.sizes import Recursion
 from jaxprice.numerics import normal
-from jaxprice.numerics.elementary import cexp, cis, cos_sin, reciprocal, scale
+from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
 from jaxprice.numerics.tracing import as_float, epsilon, not_negative
 
 # Each lane's share of the band. A smooth filter ends it, which keeps a density that is too sharp for the grid in
@@ -31,7 +31,7 @@ from jaxprice.numerics.tracing import as_float, epsilon, not_negative
 _BANDS = np.array([1.0, 0.85, 0.7])
 _FILTER_CENTRE, _FILTER_WIDTH = 0.7, 0.05
 # The ladder stops where the squared modes times the dates would take more than a few seconds.
-_MOST_WORK = 1.5e9
+_MOST_WORK = 5e9
 
 
 class Sum(NamedTuple):
@@ -78,7 +78,7 @@ class ArithmeticAsian(Recursive):
         return {"modes": Ladder(rungs, first, traced)}
 
     def _numbers(self, problem: Problem, method: Any) -> int:
-        return int(3 * method.modes**2)
+        return int(32 * method.modes**1.5)
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, model, market = problem.contract, problem.model, problem.market
@@ -102,15 +102,13 @@ class ArithmeticAsian(Recursive):
         band = np.arange(count)[:, None] / (count * _BANDS[: plan.lanes])
         filters = normal.cdf(as_float((_FILTER_CENTRE - band) / _FILTER_WIDTH))
         filters *= as_float(np.where(band == 0, 0.5, 1.0)) / count
-        inverse = jnp.stack(cos_sin(u[:, None] * grid))
-
-        def density(transform: Array) -> Array:
-            return contract("cuq,cul->ql", inverse, jnp.stack([transform.real, transform.imag]) * filters)
+        to_grid = scale(cis(u * grid[0])[:, None], filters * as_float(np.where(band == 0, 2.0, 1.0) * count))
 
         def turn(transform: Array, period: Any) -> tuple[Array, None]:
             share, growth = period
-            waves = jnp.stack(cos_sin(u[:, None] * jnp.log1p(jnp.maximum(share * jnp.expm1(grid), epsilon() - 1))))
-            return lax.complex(*contract("cuq,ql->cul", waves, density(transform))) * growth[:, None], None
+            density = jnp.fft.irfft(transform.conj() * to_grid, 2 * count, axis=0)
+            mapped = jnp.log1p(jnp.maximum(share * jnp.expm1(grid), epsilon() - 1))
+            return _transform_of(density, mapped, u) * growth[:, None], None
 
         growths = jax.vmap(lambda *period: cexp(model.step(z, jnp.zeros_like(z), *period)[0]))(terms.starts, terms.ends)
         start = jnp.ones(filters.shape, z.dtype)
@@ -126,6 +124,17 @@ class ArithmeticAsian(Recursive):
         gap = jnp.abs(values - values[0]).sum(axis=0)
         error = gap + (2 * chance + 16 * len(later) * epsilon()) * size
         return Result(not_negative(values[0]), error, gap[:, None], jnp.zeros_like(gap))
+
+
+def _transform_of(masses: Array, points: Array, u: Array) -> Array:
+    """Per lane, the sum of `masses exp(i u points)` for evenly spaced `u` from 0.
+
+    Each frequency is a coarse one plus a fine one, so two small tables of waves and one product do it.
+    """
+    block = math.isqrt(len(u) - 1) + 1
+    waves = jnp.stack([once(x) for x in cos_sin(jnp.append(u[::block], u[:block])[:, None] * points)])
+    parts = contract("caq,dblq->cdabl", waves[:, :-block], waves[:, -block:, None] * masses.T)
+    return lax.complex(parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0]).reshape(-1, masses.shape[1])[: len(u)]
 
 
 def _put_coefficients(strike: Array, u: Array, low: Array, high: Array) -> Array:

@@ -38,7 +38,7 @@ class DiscreteBarrier(Recursive):
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         if isinstance(problem.model, LevyModel):
-            modes = Ladder((96, 192, 384, 768), first=96, traced=256)
+            modes = Ladder((128, 256, 512, 1024), first=128, traced=256)
         else:
             modes = Ladder((48, 64, 96, 144, 224, 352), first=48 if problem.contract._count <= 64 else 64, traced=144)
         return {"modes": modes, "terms": terms_ladder(problem, first=12, traced=20)}
@@ -58,7 +58,7 @@ class DiscreteBarrier(Recursive):
         # A rebate is paid on the first date, less what each date's survivors put off until the next.
         discounts = market.discount(option._paid_at(times)) * option.is_rebate
         deferrals = jnp.append(discounts[1:], 0.0) - discounts
-        loop, one = through_periods(problem, plan, times[:-1], times[1:], space.matrix), frame.one()
+        loop, one = through_periods(problem, plan, times[:-1], times[1:], space.matrix, space.condensed), frame.one()
 
         def sweep(payoff: Array, deferrals: Array) -> Array:
             def turn(values: Array, matrix: Array, carry: Array | None, deferral: Array) -> Array:

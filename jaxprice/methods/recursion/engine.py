@@ -79,7 +79,9 @@ class Recursive(Engine):
             if (getattr(method, name) or 0) > most:
                 raise ValueError(f"{name} must be at most {most}, but got {getattr(method, name)}")
         if (gigabytes := self._numbers(problem, method) * 8e-9) > _MOST_GIGABYTES:
-            raise ValueError(f"{method} needs arrays of {gigabytes:.0f} GB, and stops at {_MOST_GIGABYTES}: lower a size")
+            raise ValueError(
+                f"{method} needs arrays of {gigabytes:.0f} GB, and stops at {_MOST_GIGABYTES}: lower a size"
+            )
         if not self.has_frequencies:
             return method
         assert method.modes
@@ -94,9 +96,10 @@ class Recursive(Engine):
         return int(2 * max(method.modes, method.frequencies or 0) * (12 * terms**2 + 4 * (method.levels or 0) ** 2))
 
     def _usual_period(self, problem: Problem) -> float:
-        """A long period's moves are wide, next to an interval that a barrier has cut short."""
+        """A jump or a long period's move is wide, next to an interval that a barrier has cut short."""
         dates = problem.contract.__dict__.get("dates")
-        return _PERIODS[0] if dates is None or problem.contract._count > 6 else _PERIODS[1]
+        short = dates is None or problem.contract._count > 6
+        return _PERIODS[0] if short and problem.model._continuous else _PERIODS[1]
 
     def default(self, problem: Problem, wish: Recursion) -> Recursion:
         sizes = {name: ladder.traced for name, ladder in self.ladders(problem).items()}

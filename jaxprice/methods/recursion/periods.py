@@ -21,6 +21,7 @@ T = TypeVar("T")
 # A calendar of business days has a handful of lengths. Past this many, matrices are built as they are needed.
 _MOST_KINDS = 12
 _SAME_LENGTH = 1e-11
+_USES_TO_CONDENSE = 20
 
 
 @jax.tree_util.register_dataclass
@@ -56,30 +57,35 @@ def plan_periods(problem: Problem, layout: Layout) -> Plan:
 
 
 def through_periods(
-    problem: Problem, plan: Plan, starts: Array, ends: Array, build: Callable[..., Any]
+    problem: Problem, plan: Plan, starts: Array, ends: Array, build: Callable[..., Any], condense: Any = None
 ) -> Callable[[Callable[..., T], T, Any, bool], T]:
     """A loop over these periods, for matrices from `build(start, end, carry)`.
 
     The loop calls `turn(state, matrix, carry, extra)`. Of the two carries, one is None: it is folded into the
-    matrix unless curves make it differ between periods that share one.
+    matrix unless curves make it differ between periods that share one. `condense` puts a whole matrix
+    that is used many times into a form that is quicker to apply.
     """
     market = problem.market
     carries = market._carry(starts, ends) + jnp.zeros_like(ends)
     separate = plan.kinds is not None and has_curves(market)
+    single = plan.kinds is not None and len(plan.examples) == 1
     if plan.kinds is not None:
         matrices = jax.vmap(lambda k: build(starts[k], ends[k], None if separate else carries[k]))(plan.examples)
+        if condense and not separate and len(starts) >= _USES_TO_CONDENSE * len(plan.examples):
+            matrices = jax.vmap(condense)(matrices)
+        only = jax.tree.map(lambda x: x[0], matrices)
 
     def loop(turn: Callable[..., T], state: T, extras: Any, backwards: bool) -> T:
         def body(state: T, period: Any) -> tuple[T, None]:
             start, end, carry, kind, extra = period
             if kind is None:
                 return turn(state, build(start, end, carry), None, extra), None
-            matrix = matrices[kind if len(matrices) > 1 else 0]
+            matrix = only if single else jax.tree.map(lambda x: x[kind], matrices)
             return turn(state, matrix, carry if separate else None, extra), None
 
         if not len(starts):
             return state
-        step = body if plan.kinds is not None and len(matrices) == 1 else jax.checkpoint(body, prevent_cse=False)
+        step = body if single else jax.checkpoint(body, prevent_cse=False)
         return jax.lax.scan(step, state, (starts, ends, carries, plan.kinds, extras), reverse=backwards)[0]
 
     return loop

@@ -19,11 +19,13 @@ from jax import Array, lax
 from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.methods.sizes import Recursion
 from jaxprice.numerics import interval
-from jaxprice.numerics.elementary import cis, scale
+from jaxprice.numerics.elementary import cis, once, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
 # Each lane's share of the modes and of the terms. The last lane guards against an accidental agreement of the others.
 LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
+# With no variance to truncate, this lane thins the quadrature instead.
+_THINNED = 2
 
 
 def kept_terms(terms: int, lanes: int) -> np.ndarray:
@@ -55,10 +57,9 @@ class Space:
         self.steps = interval.steps(self.modes, method.frequencies, basis.constant)
         self.points = interval.points(self.modes, method.frequencies)
         self.period = interval.period(self.modes, method.frequencies)
-        # With no variance to truncate, the third lane thins the quadrature instead.
         kept_modes = interval.by_parity(np.arange(self.modes) < LANES[:lanes, :1] * self.modes).transpose(0, 2, 1)
         self.kept = as_float(kept_modes[..., None] & kept_terms(basis.terms, lanes))
-        self.row_weights = np.where((np.arange(lanes) == 2) & basis.constant, self.steps.thinned[:, None], 1.0)
+        self.row_weights = np.where((np.arange(lanes) == _THINNED) & basis.constant, self.steps.thinned[:, None], 1.0)
 
     def z(self, frequencies: np.ndarray) -> Array:
         # Beyond the cap a transform's fourth power overflows, and no transform changes enough to matter.
@@ -72,11 +73,36 @@ class Space:
     def matrix(self, start: Array, end: Array, carry: Array | None) -> Array:
         """One period's matrices with the drift folded in if it is given: axes (row, from, real or imaginary, to)."""
         matrix = self.basis.matrix(self.z(self.steps.frequencies), start, end)
-        matrix = matrix if carry is None else matrix * self.drift(carry)
+        matrix = matrix if carry is None else matrix * once(self.drift(carry))
         return interval.by_row(jnp.stack([matrix.real, matrix.imag]), self.steps.even).transpose(3, 2, 0, 1)
 
-    def advance(self, values: Array, matrix: Array, carry: Array | None) -> Array:
+    def condensed(self, matrix: Array) -> Any:
+        """With no variance, the whole step as one square matrix, and what the thinned quadrature adds to it."""
+        if not self.basis.constant:
+            return matrix
+        real, imag = matrix[:, 0, :, 0].T
+
+        def square(weights: np.ndarray) -> Array:
+            rows = np.flatnonzero(np.abs(weights) > 1e-9)
+            table = self.steps.contracting[..., rows]
+            even, odd, cross = (
+                contract("nr,rm->nm", as_float(table[p] * weights[rows]) * once(part[rows]), table[q].T)
+                for p, q, part in ((0, 0, real), (1, 1, real), (0, 1, imag))
+            )
+            return jnp.block([[even, cross], [-cross.T, odd]])
+
+        return square(np.ones(len(real))), square(self.steps.thinned - 1)
+
+    def advance(self, values: Array, matrix: Any, carry: Array | None) -> Array:
         """One period back in time, and the projection."""
+        if isinstance(matrix, tuple):
+            flat = values.reshape(self.modes, -1)
+            moved = contract("nm,ml->nl", matrix[0], flat)
+            if flat.shape[1] > _THINNED:
+                moved += contract("nm,m->n", matrix[1], flat[:, _THINNED])[:, None] * (
+                    np.arange(len(LANES)) == _THINNED
+                )
+            return moved.reshape(values.shape) * self.kept
         table = self.steps.contracting
         waves = contract("pnr,pnlj->rplj", table, values)
         if carry is not None:

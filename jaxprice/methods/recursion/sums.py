@@ -94,9 +94,7 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
     paths = (past + jnp.cumsum(drift)) / (known + np.arange(1, count + 1))
     share = count / option._fixings
     spread = Reach(share * bounds.down[:, 2].max(), share * bounds.up[:, 2].max(), mean.variance)
-    sure = certain_fate(
-        problem, times, paths[:, None], spread
-    )
+    sure = certain_fate(problem, times, paths[:, None], spread)
 
     x = side * jnp.log(market.spot / barrier)
     y, drift = side * past + known * x, side * drift

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.models.base import LevyModel
-from jaxprice.numerics.elementary import cexp, clog, real_to_complex, scale
+from jaxprice.numerics.elementary import cexp, clog, once, real_to_complex, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
 MOST_TERMS = 40
@@ -84,9 +84,10 @@ class VarianceBasis:
     def _whitened(self, values: Array, axis: int) -> Array:
         if self.constant:
             return values
-        parts = jnp.stack([values.real, values.imag])
-        parts = jnp.moveaxis(jnp.tensordot(self.whitening, parts, (1, axis + 1), precision="highest"), 0, axis + 1)
-        return lax.complex(parts[0], parts[1])
+        spec = "ia,a...->i..." if axis == 0 else "ja,iau->iju"
+        return lax.complex(
+            *(jnp.einsum(spec, self.whitening, x, precision="highest") for x in (values.real, values.imag))
+        )
 
     def _step(self, z: Array, start: Any, end: Any, terms: int | None = None) -> list[Array]:
         w = real_to_complex(-self.rates[:terms])[:, None]
@@ -96,8 +97,9 @@ class VarianceBasis:
         """The coefficients of `exp(level + slope v)`, on a new first axis."""
         if self.constant:
             return cexp(level)[None]
+        level, slope = once(level), once(slope)
         base = 1 + scale(self.rates[:, None, None] - slope, self.scale)
-        return self._whitened(cexp(level - scale(clog(base), self.shape)), 0)
+        return self._whitened(cexp(once(level - scale(clog(base), self.shape))), 0)
 
     def matrix(self, z: Array, start: Array, end: Array) -> Array:
         """Entry (i, j) is the i-th coefficient of `E[exp(z dX) basis_j(V_end) | V_start]`."""
@@ -110,7 +112,7 @@ class VarianceBasis:
     def from_today(self, z: Array, start: Any, end: Array) -> Array:
         """The same expectations at today's variance, with no projection."""
         level, slope = self._step(z, start, end)
-        return self._whitened(cexp(level + scale(slope, self.model._state)), 0)
+        return self._whitened(cexp(once(level + scale(slope, self.model._state))), 0)
 
     def rate_of_change(self, z: Array, start: Array, end: Array) -> Array:
         """The derivative of `matrix` by the length of the period, averaged from `start` to `end`."""
