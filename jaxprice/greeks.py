@@ -85,7 +85,10 @@ def greeks(
         plan, method, estimate = job.settle()
         valid = None if estimate is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
         options = {"engine": job.engine, "method": method, "names": names, "serial": job.engine.serial(plan)}
-        return _greeks(job.problem, plan, job.tol, valid, **options), estimate, method
+        result = _greeks(job.problem, plan, job.tol, valid, **options)
+        if estimate is not None and job.problem is job.concrete:  # The price whose error was estimated.
+            result = replace(result, price=estimate.price)
+        return result, estimate, method
 
     result, estimate, method = job.in_groups(work)
     if estimate is not None:

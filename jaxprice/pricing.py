@@ -19,7 +19,7 @@ from jaxprice.methods.groups import merge, split
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
-from jaxprice.numerics.tracing import concretely, nan_unless
+from jaxprice.numerics.tracing import concretely, nan_unless, with_value
 
 T = TypeVar("T")
 
@@ -109,7 +109,7 @@ def _estimate(job: Job) -> tuple[Estimate, Estimate | None, Any]:
         return Estimate(*concrete[:3]), concrete, method
     estimate = run(job.problem, plan, job.tol, engine=job.engine, method=method)
     if concrete is not None:
-        return concrete._replace(price=estimate.price), concrete, method
+        return concrete._replace(price=with_value(estimate.price, concrete.price)), concrete, method
     if job.valid is not True:
         valid = jnp.broadcast_to(job.valid, job.shape)
         price, error = nan_unless(valid, estimate.price), nan_unless(valid, estimate.error)

@@ -1,9 +1,6 @@
 import os
-
-# Two workers share the cores, and BLAS threads that spin while they wait would starve them both.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -11,6 +8,11 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Two workers share the cores, and BLAS threads that spin while they wait would starve them both.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The suite is mostly compilation, and these shorten that by a third. Later releases have dropped the second.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLD_EMITTERS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -24,6 +26,13 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_collection_modifyitems(items):
+    if not os.environ.get("JAXPRICE_SLOW"):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="long to compile: set JAXPRICE_SLOW=1"))
 
 
 @pytest.fixture(scope="session")

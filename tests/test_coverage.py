@@ -3,7 +3,6 @@
 Each pair compiles its own code, so a usual run takes a few that differ from the other tests. JAXPRICE_SLOW=1 runs all.
 """
 
-import os
 from pathlib import Path
 
 import jax
@@ -54,7 +53,9 @@ def test_every_pair_has_a_method():
     assert len(PAIRS) == 149 and all(methods(case(*pair)) for pair in PAIRS)
 
 
-@pytest.mark.parametrize(("model", "contract"), PAIRS if os.environ.get("JAXPRICE_SLOW") else sorted(USUAL))
+@pytest.mark.parametrize(
+    ("model", "contract"), [pytest.param(*pair, marks=() if pair in USUAL else pytest.mark.slow) for pair in PAIRS]
+)
 def test_bounds_finite_greeks_and_a_second_method(model, contract):
     found = case(model, contract)
     result = jp.valuation(*found)

@@ -1,7 +1,5 @@
 """The quotes come from `price`, whose quadrature shares nothing with the calibration's."""
 
-import os
-
 import numpy as np
 import pytest
 from scipy.special import spherical_jn
@@ -24,11 +22,12 @@ MORE_MODELS = [
     jp.CGMY(0.3, 4.0, 10.0, 0.9),
     jp.Heston(0.05, 2.0, STEPS, 0.6, -0.6),
 ]
-SLOW = pytest.mark.skipif(not os.environ.get("JAXPRICE_SLOW"), reason="compiles for minutes: set JAXPRICE_SLOW=1")
 
 
 @pytest.mark.parametrize(
-    "model", [*MODELS, *(pytest.param(x, marks=SLOW) for x in MORE_MODELS)], ids=lambda model: type(model).__name__
+    "model",
+    [*MODELS, *(pytest.param(x, marks=pytest.mark.slow) for x in MORE_MODELS)],
+    ids=lambda model: type(model).__name__,
 )
 def test_each_model_recovers_its_own_parameters(model, tmp_path):
     expiry = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0])[:, None]

@@ -56,6 +56,7 @@ def test_heston_references(row):
     assert_priced(option, jp.Heston(*parameters), MARKET, value, slack)
 
 
+@pytest.mark.slow
 def test_the_dax_fit_agrees_with_simulation():
     option = jp.AsianBarrier(100.0, 1.0, barrier=92.0, kind="down-and-out", dates=12, include_spot=True)
     simulated = jp.valuation(option, DAX_FIT, MARKET, method="simulation", tol=3e-4)
@@ -78,6 +79,7 @@ def test_far_barriers_a_date_of_today_and_no_volatility():
     assert_priced(option(100.5, dates=np.array([0.0, 0.8])), BLACK, FLAT, 0.0)
 
 
+@pytest.mark.slow
 def test_every_greek_agrees_with_differences():
     def option(time):
         dates = np.array([0.3, 0.55, 0.8]) - time

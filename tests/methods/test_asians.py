@@ -117,7 +117,7 @@ def test_past_fixings_decide_the_outcome():
         assert_priced(option, jp.BlackScholes(vol), FLAT, [29.834083123, 0.0], slack=1e-9)
 
 
-@pytest.mark.parametrize("average", ["geometric", "arithmetic"])
+@pytest.mark.parametrize("average", ["geometric", pytest.param("arithmetic", marks=pytest.mark.slow)])
 def test_every_greek_agrees_with_differences(average):
     def option(time):
         dates = np.array([0.2, 0.5, 0.9]) - time

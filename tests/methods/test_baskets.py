@@ -54,6 +54,7 @@ def test_perfect_correlation_and_expiry_today():
     np.testing.assert_allclose(greeks.gamma, one.gamma[:, None, None] * np.outer([0.6, 0.5], [0.6, 0.5]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_greeks_of_a_heston_spread_match_differences():
     contract, method, step = jp.Basket(4, 1, weights=[1, -1]), jp.Fourier(nodes=128), 1e-3
     greeks = jp.greeks(contract, SHARED, MARKET, method=method, which=["delta", "gamma", "model"])

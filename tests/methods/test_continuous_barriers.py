@@ -78,6 +78,7 @@ def test_jumps_of_either_sign_and_across_the_barrier(row):
     assert_priced(option, jp.FixedJump(0.2, intensity, jump), FLAT, value, 1e-6, method=jp.Recursion(modes=128))
 
 
+@pytest.mark.slow
 def test_no_intensity_is_black_scholes_and_greeks_agree_with_differences():
     def option(time):
         return jp.Barrier(100.0, 1.0 - time, barrier=120.0, kind="up-and-out", right="put")
@@ -101,6 +102,7 @@ def test_heston_double_knock_out_where_feller_fails():
     assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5, method=jp.Recursion(terms=20))
 
 
+@pytest.mark.slow
 def test_heston_with_a_rate_curve_and_almost_no_vol_of_variance():
     curve = jp.PiecewiseConstant([0.0, 0.5], [0.01, 0.09])
     option, market = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=2.0), jp.Market(100.0, curve)

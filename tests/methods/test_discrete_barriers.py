@@ -107,11 +107,14 @@ def test_no_volatility_and_expiry_today(vol):
     assert_priced(dataclasses.replace(option, expiry=0.0), BLACK, market, 5.0, slack=1e-12)
 
 
-def test_every_greek_agrees_with_differences():
+@pytest.mark.parametrize(
+    ("model", "method"), [(BLACK, None), pytest.param(FELLER_FAILS, AMPLE, marks=pytest.mark.slow)]
+)
+def test_every_greek_agrees_with_differences(model, method):
     def option(time):
         return barrier("down-and-out", expiry=1.0 - time, dates=UNEVEN - time, rebate=0.0)
 
-    assert_greeks_match_differences(option, FELLER_FAILS, MARKET, rtol=2e-4, method=AMPLE)
+    assert_greeks_match_differences(option, model, MARKET, rtol=2e-4, method=method)
 
 
 @given(level=st.floats(70, 99.9), strike=st.floats(60, 140), vol=st.floats(0.1, 0.6), size=st.floats(1e-4, 1e4))
@@ -126,6 +129,7 @@ def test_parity_scaling_and_that_an_extra_date_never_helps_a_knock_out(level, st
     assert price(scale=size) == pytest.approx(float(price()), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_dax_fit_agrees_with_simulation():
     option = barrier("up-and-out", 120.0)
     simulated = jp.valuation(option, DAX_FIT, MARKET, method="simulation", tol=3e-4)

@@ -50,8 +50,19 @@ def test_exercise_today_no_volatility_and_expiry_today():
     assert_priced(jp.American(90.0, 1.0), jp.BlackScholes(0.0), FLAT, 100 - 90 * np.exp(-0.05), slack=1e-12)
 
 
+@pytest.mark.slow
 def test_every_greek_agrees_with_differences():
     def option(time):
         return jp.American(100.0, 1.0 - time, right="put")
 
-    assert_greeks_match_differences(option, BLACK, FLAT, rtol=3e-3)
+    which = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "model")
+    assert_greeks_match_differences(option, BLACK, FLAT, rtol=3e-3, which=which)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vol", [0.2, 0.203, 0.21])
+def test_volga_is_within_the_tenth_that_the_manual_states(vol):
+    option = jp.American(100.0, 1.0, right="put")
+    low, middle, high = (oracles.quantlib(option, jp.BlackScholes(vol + x), FLAT) for x in (-0.002, 0, 0.002))
+    volga = jp.greeks(option, jp.BlackScholes(vol), FLAT, which="volga").volga
+    assert volga == pytest.approx((low - 2 * middle + high) / 0.002**2, rel=0.1)

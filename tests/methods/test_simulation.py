@@ -36,6 +36,7 @@ def test_arithmetic_asian_under_heston():
     assert jp.price(contract, model, jp.Market(120, 0.05)) == pytest.approx(22.50, abs=0.03)
 
 
+@pytest.mark.slow
 def test_continuous_arithmetic_asian_with_and_without_volatility():
     # The first is Linetsky's (2004) price of 0.246416 at spot 2, scaled. The second is the mean of the forward.
     contract = jp.Asian(100, [1.0, 0.5], average="arithmetic")
@@ -63,6 +64,7 @@ def test_gamma_of_a_call():
     assert greeks.gamma == pytest.approx(0.018762017, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_gamma_across_a_barrier_also_through_reverse_mode():
     def price(spot):
         contract = jp.Barrier(100, 1, barrier=95, kind="down-and-out", dates=12)

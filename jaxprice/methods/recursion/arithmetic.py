@@ -88,7 +88,7 @@ class ArithmeticAsian(Recursive):
         later = jnp.where(totals > 0, 1 - terms.masses / jnp.where(totals > 0, totals, 1.0), 0.0)
         mean = terms.unit * totals[0]
         size = market.discount(option.expiry) * jnp.maximum(jnp.abs(terms.strike), mean)
-        chance = lost_chance(problem, size, tol)
+        chance = lost_chance(problem, size, tol, plan.lanes)
 
         # By Jensen's inequality, no mean of the returns strays farther than the whole return does.
         life = jnp.stack([jnp.where(totals > 0, terms.starts, terms.ends.max()).min(), terms.ends.max()])

@@ -113,13 +113,15 @@ class AverageBarrier(Recursive):
         return ("contract.strike",)
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
-        levels = Ladder((40, 48, 56, 72), first=40 if problem.contract._count <= 100 else 48, traced=56)
+        # With few dates each one's kink is sharp, and a finer grid costs little.
+        first = 512 if problem.contract._count <= 6 else 256
+        levels = Ladder((40, 48, 56, 72), first=40 if 6 < problem.contract._count <= 100 else 48, traced=56)
         terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((11, 16, 20), 11, 16)
-        return {"modes": Ladder((256, 512, 896), 256, 512), "levels": levels, "terms": terms}
+        return {"modes": Ladder((256, 512, 896), first, 512), "levels": levels, "terms": terms}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Result:
         size = problem.contract._size(problem.market)
-        chance = lost_chance(problem, size, tol)
+        chance = lost_chance(problem, size, tol, plan.lanes)
         at, (sure, doubt) = set_up(problem, chance)
         sizes = np.maximum(_LANES[: plan.lanes] * [method.modes / 2, method.levels, method.terms], 1).astype(int)
         values = _values(problem, plan, at, (sizes * [2, 1, 1]).tolist())

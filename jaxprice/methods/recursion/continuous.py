@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 
 from jaxprice.market.curves import integral
 from jaxprice.methods.problem import Problem
@@ -22,13 +22,17 @@ from jaxprice.methods.recursion.barrier import with_fate
 from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
 from jaxprice.methods.recursion.frame import Frame
 from jaxprice.methods.recursion.periods import Plan, has_curves
-from jaxprice.methods.recursion.space import Space, contract, lane_errors
+from jaxprice.methods.recursion.space import LANES, Space, contract, lane_errors
 from jaxprice.methods.sizes import Recursion
 from jaxprice.models.base import LevyModel
-from jaxprice.numerics import interval
+from jaxprice.numerics import interval, normal
 from jaxprice.numerics.tracing import as_float
 
 _SAMPLES = 64
+# Paths have bounded variation, or nearly so, if the exponent's real part is below this times the highest frequency.
+_SMOOTH = 0.05
+# The filter on the degrees, as shares of their number, and the fewest radians from an end at which it is used.
+_FILTER_CENTRE, _FILTER_WIDTH, _FILTERED_FROM = 0.6, 0.1, 50.0
 # Each correction for a rate that is off its mean gains one order in the step.
 _CORRECTIONS = 2
 # exp(x) is a mixture of the first six powers of 1 / (1 - _POLE x), to fifth order. This pole makes that L-stable
@@ -48,9 +52,19 @@ def _vanishing(modes: int) -> np.ndarray:
     return np.pad(np.linalg.solve(np.linalg.cholesky(raw @ raw.mT), raw), ((0, 0), (0, 1), (0, 0)))
 
 
-def _dense(space: Space, symbol: Array, row_weights: Array) -> Array:
+def _functions(space: Space, start: Array, end: Array) -> Array:
+    """Those polynomials, or all of them where paths are too smooth for the value to be 0 at a barrier."""
+    vanishing = as_float(_vanishing(space.modes))
+    if not space.basis.constant:
+        return vanishing
+    z = space.z(space.steps.frequencies[-1:])
+    roughness = -space.basis.rate_of_change(z, start, end).real.sum() / z.imag.sum()
+    return jnp.where(roughness < _SMOOTH, jnp.eye(space.modes // 2), vanishing)
+
+
+def _dense(space: Space, functions: Array, symbol: Array, row_weights: Array) -> Array:
     """The matrix, with axes (parity, degree, term) twice, of the operator with this symbol per pair of terms."""
-    table = _vanishing(space.modes) @ space.steps.table
+    table = contract("pkn,pnr->pkr", functions, space.steps.table)
     symbol = interval.by_row(symbol, space.steps.even) * row_weights
     real, imag = symbol.real, symbol.imag
     blocks = jnp.stack([jnp.stack([real, imag]), jnp.stack([-imag, real])])
@@ -78,7 +92,7 @@ class ContinuousBarrier(Recursive):
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         if isinstance(problem.model, LevyModel):
-            modes = Ladder((64, 128, 256, 512), first=64, traced=192)
+            modes = Ladder((64, 128, 256, 512, 1024), first=64 if problem.model._continuous else 128, traced=256)
         else:
             modes = Ladder((48, 64, 96), first=48, traced=80)
         steps = 32 if has_curves(problem) else 8
@@ -93,26 +107,25 @@ class ContinuousBarrier(Recursive):
         life = option.expiry - market._now
         times = market._now + life * as_float(np.arange(1, _SAMPLES + 1) / _SAMPLES)
         frame = Frame(problem, times, tol, method, plan.lanes)
-        space, vanishing = frame.space, _vanishing(frame.space.modes)
+        space, functions = frame.space, _functions(frame.space, market._now, market._now + jnp.maximum(life, 1e-12))
 
         def flat(series: Array) -> Array:
-            return contract("pkn,pnwi->pkiw", vanishing, series).reshape(-1, series.shape[2])
+            return contract("pkn,pnwi->pkiw", functions, series).reshape(-1, series.shape[2])
 
         # A rebate is carried less 1, so that it too vanishes at the barrier.
         one = flat(frame.one())
         payoffs = jnp.where(option.is_rebate > 0, -one, flat(frame.at_expiry()))
-        polynomials = interval.by_parity(interval.legendre(space.modes, jnp.clip(space.position(frame.spots), -1, 1)).T)
         today = space.basis.at(as_float(problem.model._state)) if not space.basis.constant else jnp.ones(1)
-        reader = contract("pkn,pwn,i->pkiw", vanishing, polynomials, today).reshape(len(one), -1)
 
         def on_lane(lane: Any) -> Array:
-            return (reader * _evolve(frame, payoffs, one, method.steps, *lane)).sum(axis=0)
+            reader = contract("pkn,pwn,i->pkiw", functions, _at_spots(frame, lane[0]), today).reshape(len(one), -1)
+            return (reader * _evolve(frame, functions, payoffs, one, method.steps, *lane[1:])).sum(axis=0)
 
         # One more lane has every function and half the steps.
         lanes = np.append(np.arange(plan.lanes), 0)[: plan.lanes + (plan.lanes > 1)]
         kept = jnp.moveaxis(space.kept, 2, 0).reshape(plan.lanes, -1)[lanes]
         strides = np.where(np.arange(len(lanes)) == plan.lanes, 2, 1).astype(np.int32)
-        values = lax.map(on_lane, (kept, as_float(space.row_weights.T[lanes]), strides))
+        values = lax.map(on_lane, (as_float(LANES[lanes, 0]), kept, as_float(space.row_weights.T[lanes]), strides))
 
         discount = market.discount(option.expiry)
         rebates = option.rebate * (1 + values) * jnp.where(option.at_hit > 0, 1.0, discount)
@@ -124,8 +137,31 @@ class ContinuousBarrier(Recursive):
         return with_fate(frame, *path, values[0], errors, jnp.broadcast_to(needed, values[0].shape))
 
 
+def _at_spots(frame: Frame, share: Array) -> Array:
+    """The Legendre polynomials at the spots, for a lane with this share of them.
+
+    Jumps make the value singular at the barrier, and its series then rings everywhere. Away from the ends, a smooth
+    filter removes that.
+    """
+    space = frame.space
+    positions, count = jnp.clip(space.position(frame.spots), -1, 1), share * space.modes
+    values = interval.legendre(space.modes, positions).T
+    if space.basis.constant and not frame.problem.model._continuous:
+        inside = count * jnp.arccos(jnp.abs(lax.stop_gradient(positions))) > _FILTERED_FROM
+        filters = normal.cdf((_FILTER_CENTRE - as_float(np.arange(space.modes)) / count) / _FILTER_WIDTH)
+        values *= jnp.where(inside[:, None], filters, 1.0)
+    return interval.by_parity(values)
+
+
 def _evolve(
-    frame: Frame, values: Array, one: Array, steps: Any, kept: Array, row_weights: Array, stride: Array
+    frame: Frame,
+    functions: Array,
+    values: Array,
+    one: Array,
+    steps: Any,
+    kept: Array,
+    row_weights: Array,
+    stride: Array,
 ) -> Array:
     """From expiry back to today in `steps / stride` equal steps, with the functions that are `kept`."""
     space, option, model, market = frame.space, frame.problem.contract, frame.problem.model, frame.problem.market
@@ -133,7 +169,10 @@ def _evolve(
     life = jnp.maximum(option.expiry - market._now, 1e-12)
     length, z = life * stride / steps, space.z(space.steps.frequencies)
     identity, kept = jnp.eye(len(kept)), kept[:, None]
-    shift = _dense(space, z[None, None], row_weights)
+    shift = _dense(space, functions, z[None, None], row_weights)
+
+    at_one = contract("pkn,pn->pk", functions, interval.by_parity(np.sqrt(np.arange(space.modes) + 0.5)))
+    jumps = block_diag(*(jnp.outer(x, x) for x in at_one))
 
     def rates(start: Array, end: Array) -> tuple[Array, Array]:
         interest = option.at_hit * integral(market.rate, start, end)
@@ -142,7 +181,11 @@ def _evolve(
     def prepare(start: Array, end: Array) -> tuple[Any, Array, Array]:
         drift, interest = rates(start, end)
         symbol = space.basis.rate_of_change(z, start, end) + jnp.eye(space.basis.terms)[..., None] * drift * z
-        generator = (_dense(space, symbol, row_weights) - interest * identity) * kept * kept.T
+        generator = _dense(space, functions, symbol, row_weights) - interest * identity
+        if space.basis.constant:
+            # The quadrature gives a pure drift the mean of a function's two sides at each end. This makes it one-sided.
+            generator -= jnp.abs(symbol[0, 0, -1].imag / z[-1].imag) / space.half * jumps
+        generator *= kept * kept.T
         return _solver(identity - _POLE * length * generator), drift, interest
 
     # A factorisation per step is dear with a variance axis, so there the mean rates get one, and the rest a correction.

@@ -26,6 +26,8 @@ from jaxprice.numerics.tracing import as_float, epsilon, with_value
 _ROUNDED_KINK = (35 / 512, 105 / 128, -175 / 256, 49 / 128, -45 / 512)
 # Per lane, the cells over which the maximum is rounded and the share of the frequencies: together, a coarser grid.
 _CELLS, _BANDS = np.array([1.25, 1.7, 1.25, 1.5]), np.array([1.0, 0.75, 1.0, 0.87])
+# Second derivatives magnify what is left of the steps, so derivatives see a rounder maximum.
+_CELLS_FOR_DERIVATIVES = 3.5
 # At each end of the grid, values fade to 0 over this many cells, which makes them periodic.
 _MARGIN, _FADE = 16, 1.7
 
@@ -51,7 +53,7 @@ class Grid:
             option.expiry
         )
         self.size = jnp.maximum(paid, jnp.where(option.right > 0, market.spot, option.strike))
-        self.extent = extent = Extent(problem, times, self.size, tol, method)
+        self.extent = extent = Extent(problem, times, self.size, tol, method, lanes)
         count = max(method.modes + method.modes % 2, 3 * _MARGIN)
         cell = (extent.high - extent.low) / (count - 2 * _MARGIN)
         self.start = extent.low - _MARGIN * cell
@@ -72,10 +74,14 @@ class Grid:
         gap = self.payoff - (values if constant else contract("xli,lij->xlj", values, self.vectors))
         # Without rounding, the price would move in steps as the exercise boundary crosses the points.
         padded = jnp.pad(gap, ((1, 1), (0, 0), (0, 0)))
-        width = self.cells / 2 * jnp.abs(padded[2:] - padded[:-2])
-        near = jnp.abs(gap) < width - epsilon() * self.size.max()
-        ratio = jnp.where(near, gap, 0.0) / jnp.where(near, width, 1.0)
-        gain = jnp.where(near, gap / 2 + width * polynomial(_ROUNDED_KINK, ratio * ratio), jnp.maximum(gap, 0.0))
+        slope = jnp.abs(padded[2:] - padded[:-2]) / 2
+
+        def rounded(width: Array) -> Array:
+            near = jnp.abs(gap) < width - epsilon() * self.size.max()
+            ratio = jnp.where(near, gap, 0.0) / jnp.where(near, width, 1.0)
+            return jnp.where(near, gap / 2 + width * polynomial(_ROUNDED_KINK, ratio * ratio), jnp.maximum(gap, 0.0))
+
+        gain = with_value(rounded(_CELLS_FOR_DERIVATIVES * slope), rounded(self.cells * slope))
         gain = gain if constant else contract("xlj,lij->xli", gain, self.vectors)
         return jnp.fft.rfft((values + allowed * gain) * self.window, axis=0) * self.bands
 

@@ -18,26 +18,30 @@ from jaxprice.numerics.elementary import reciprocal, scale
 from jaxprice.numerics.tracing import as_float
 
 # The share of the allowed error for the paths that are lost at the interval's open ends.
-_LOST = 0.1
+_LOST, _STEEPNESS = 0.1, 100.0
 # Room around a path that drifts more than it diffuses, as a share of the drift, and the least room of all.
 _DRIFT_ROOM, LEAST_ROOM = 0.25, 1e-6
 
 
-def lost_chance(problem: Problem, size: Array, tol: Array) -> Array:
-    """The probability that a tile may ignore at each end, if one path can change its value by `size`."""
+def lost_chance(problem: Problem, size: Array, tol: Array, lanes: int) -> Array:
+    """The probability that a tile may ignore at each end, if one path can change its value by `size`.
+
+    A run of one lane is for derivatives. It ignores less, since that probability is very steep in the volatility.
+    """
+    tol = tol if lanes > 1 else tol / _STEEPNESS
     return lax.stop_gradient(jnp.clip(_LOST * tol * jnp.min(problem.market.spot / size), 1e-18, 1e-3))
 
 
 class Extent:
     """How far one tile's spots can go by `times`, in `x = log(S / origin)`, and a basis for their variance."""
 
-    def __init__(self, problem: Problem, times: Array, size: Array, tol: Array, method: Any) -> None:
+    def __init__(self, problem: Problem, times: Array, size: Array, tol: Array, method: Any, lanes: int) -> None:
         self.problem, model, market = problem, problem.model, problem.market
         now, expiry = as_float(market._now), problem.contract.expiry
         self.origin = lax.stop_gradient(jnp.ravel(market.spot)[0])
         self.spots = jnp.log(jnp.atleast_1d(market.spot) / self.origin)
         self.tilt = jnp.where(problem.contract.right > 0, 1.0, 0.0)
-        chance = lost_chance(problem, size, tol)
+        chance = lost_chance(problem, size, tol, lanes)
         self.lost, self.allowed = lax.stop_gradient(chance * size), tol * market.spot
 
         # The whole life, the first period, the stretch after the last date, and the likeliest of the widest periods.
@@ -69,7 +73,7 @@ class Frame(Extent):
 
     def __init__(self, problem: Problem, times: Array, tol: Array, method: Recursion, lanes: int) -> None:
         self.size = problem.contract._size(problem.market)
-        super().__init__(problem, times, self.size, tol, method)
+        super().__init__(problem, times, self.size, tol, method, lanes)
         lower, upper = problem.contract._log_levels(self.origin)
         # Spots far beyond a barrier leave nothing between the two bounds, so keep some room inside it.
         low = lax.stop_gradient(jnp.minimum(self.low, upper - self.room[0]))

@@ -111,8 +111,9 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
     highest = (y + ordinals * (x + mean.up) + jnp.cumsum(drift)).max()
     top = jnp.maximum(highest, whole.up + LEAST_ROOM)
     # The sum is resolved evenly up to what it gathers on the way to the barrier, and in proportion beyond that.
+    # With few dates it has no fine scales, and is resolved evenly throughout.
     deviation = jnp.sqrt(whole.variance) + LEAST_ROOM
-    bend = deviation * (0.055 * count**0.5 + 0.04 * count * (x / deviation) ** 2)
+    bend = deviation * (0.055 * count**0.5 + 0.04 * count * (x / deviation) ** 2) + 4 * top / count**2
     fixed = lax.stop_gradient((low, high, top, bend))
     times = jnp.where(skips & (np.arange(count) == 0), first_end, times)
     return Setting(side, times, x, y + jnp.where(skips, x, 0.0), level, *fixed, first, skips), sure
