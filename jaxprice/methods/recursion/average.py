@@ -4,9 +4,11 @@ The log-spot `x` is on an even periodic grid. Its running sum `y` is a Legendre 
 which a date's shift from `y` to `y + x` and its knock-out are one small matrix per `x`, the same on every date.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,7 +31,7 @@ from jaxprice.numerics.tracing import as_float, epsilon
 # and the next has opposite signs, so dates take turns on two grids.
 _KINK_OFFSETS = 0.5 + np.array([-1, 1]) * 12**-0.5
 # Each lane's shares of the modes, levels and terms, and the weight of its gap from the first in the error.
-_LANES = np.array([[1, 1, 1], [0.72, 0.8, 0.75], [0.5, 0.65, 0.55]])
+_LANES = np.array([[1, 1, 1], [0.72, 0.8, 0.8], [0.5, 0.65, 0.55]])
 _GAP_WEIGHTS = np.array([0.0, 1.25, 0.05])
 # A payoff may be largest where the sum's range is cut off, and the series' errors there would swamp the rest. So the
 # density is carried times an exponential of the sum, which grows by this exponent over the range.
@@ -69,6 +71,12 @@ def _payoffs(problem: Problem, at: Setting, sums: Sums) -> Array:
     return contract("nwq,wq->nw", sums.at(y), payoffs * weights)
 
 
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _shifted(density: Array, shifts: list[Array], grid: Array) -> Array:
+    """A branch picks the table, since an index would copy it on every date."""
+    return lax.switch(grid, [functools.partial(contract, "xmn,xnj->xmj", table) for table in shifts], density)
+
+
 def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -> Array:
     """Per lane and strike. Each basis is nested, so a smaller lane takes the leading part of the first one's arrays."""
     modes, levels, terms = sizes[0]
@@ -84,15 +92,15 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
     shifts = sums.shifts(x.ravel()).reshape(2, -1, levels, levels) * jnp.exp(_DAMPING * x / at.top)[..., None, None]
     shifts_of = jnp.split(shifts, np.cumsum([count for count, _, _ in sizes[:-1]], dtype=int), axis=1)
     tables = [
-        (own[..., :n, :n], cis(circle.u[: count // 2 + 1] * grid[:, :1])[..., None, None])
+        ([half[:, :n, :n].mT for half in own], cis(circle.u[: count // 2 + 1] * grid[:, :1])[..., None, None])
         for own, grid, (count, n, _) in zip(shifts_of, grids, sizes, strict=True)
     ]
 
     def turn(lanes: list[Array], matrix: Array, carry: Array | None, date: Any) -> list[Array]:
         skipped, grid = date
 
-        def on_lane(waves: Array, shifts: Array, phases: Array) -> Array:
-            moved = contract("xnm,xnj->xmj", shifts[grid], circle.advance(waves * phases[grid], matrix, carry))
+        def on_lane(waves: Array, shifts: list[Array], phases: Array) -> Array:
+            moved = _shifted(circle.advance(waves * phases[grid], matrix, carry), shifts, grid)
             return jnp.where(skipped, waves, jnp.fft.rfft(moved, axis=0) * phases[grid].conj())
 
         return [on_lane(waves, *table) for waves, table in zip(lanes, tables, strict=True)]
@@ -116,7 +124,7 @@ class AverageBarrier(Recursive):
         # With few dates each one's kink is sharp, and a finer grid costs little.
         first = 512 if problem.contract._count <= 6 else 256
         levels = Ladder((40, 48, 56, 72), first=40 if 6 < problem.contract._count <= 100 else 48, traced=56)
-        terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((11, 16, 20), 11, 16)
+        terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((10, 16, 20), 10, 16)
         return {"modes": Ladder((256, 512, 896), first, 512), "levels": levels, "terms": terms}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Result:
