@@ -1,10 +1,12 @@
 """Loops that stop early and can still be differentiated."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -22,6 +24,20 @@ def repeat_while(more: Callable[[T], Array], body: Callable[[T], T], state: T, *
         turn = jax.checkpoint(lambda s, _: (lax.cond(more(s), body, lambda same: same, s), None), prevent_cse=False)
         return lax.scan(turn, state, length=most)[0]
     return lax.while_loop(more, body, state)
+
+
+def scan_in_blocks(step: Callable[..., Any], state: T, items: Any, most: int, *, reverse: bool) -> T:
+    """The final state of a scan. Reverse mode stores one state per block of at `most` items, and one block's turns."""
+    count = len(jax.tree.leaves(items)[0])
+    blocks = -(-count // most)
+    order = np.arange(blocks * -(-count // blocks)).reshape(blocks, -1)
+
+    def turn(state: T, pair: Any) -> tuple[T, None]:
+        return jax.tree.map(functools.partial(jnp.where, pair[0]), step(state, pair[1])[0], state), None
+
+    block = jax.checkpoint(lambda state, pairs: lax.scan(turn, state, pairs, reverse=reverse), prevent_cse=False)
+    padded = jax.tree.map(lambda x: jnp.asarray(x)[np.minimum(order, count - 1)], items)
+    return lax.scan(block, state, (order < count, padded), reverse=reverse)[0]
 
 
 def map_where(function: Callable[[Array], Any], wanted: Array, batch: int) -> Any:

@@ -109,7 +109,7 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
     loop = through_periods(problem, plan, at.times[:-1], at.times[1:], circle.matrix)
     periods = np.arange(len(at.times) - 1, dtype=np.int32)
     lanes = [first[: count // 2 + 1, :n, :j] for count, n, j in sizes]
-    lanes = loop(turn, lanes, (at.skips & (periods == 0), periods % 2), False)
+    lanes = loop(turn, lanes, (at.skips & (periods == 0), periods % 2), False, large=True)
     finals = jnp.stack([jnp.pad(waves[0, :, 0].real, (0, levels - waves.shape[1])) for waves in lanes])
     return contract("ln,nw->lw", finals, _payoffs(problem, at, sums))
 
@@ -123,7 +123,8 @@ class AverageBarrier(Recursive):
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         # With few dates each one's kink is sharp, and a finer grid costs little.
         first = 512 if problem.contract._count <= 6 else 256
-        levels = Ladder((40, 48, 56, 72), first=40 if 6 < problem.contract._count <= 100 else 48, traced=56)
+        count = problem.contract._count
+        levels = Ladder((40, 48, 56, 64, 80), first=48 if count <= 6 else 40 if count <= 100 else 56, traced=64)
         terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((10, 16, 20), 10, 16)
         return {"modes": Ladder((256, 512, 896), first, 512), "levels": levels, "terms": terms}
 

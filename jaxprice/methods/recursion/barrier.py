@@ -37,10 +37,13 @@ class DiscreteBarrier(Recursive):
         return spots_or_strikes(problem)
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
+        count = problem.contract._count
         if isinstance(problem.model, LevyModel):
             modes = Ladder((128, 256, 512, 1024), first=128, traced=256)
         else:
-            modes = Ladder((48, 64, 96, 144, 224, 352), first=48 if problem.contract._count <= 64 else 64, traced=144)
+            modes = Ladder(
+                (48, 64, 96, 144, 224, 352), first=48 if count <= 64 else 64 if count <= 400 else 96, traced=144
+            )
         return {"modes": modes, "terms": terms_ladder(problem, first=12, traced=20)}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:

@@ -13,6 +13,7 @@ from jaxprice.market.curves import Curve
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.tiles import Layout
 from jaxprice.numerics.ladder import rung
+from jaxprice.numerics.loops import scan_in_blocks
 from jaxprice.numerics.pytree import Value
 from jaxprice.numerics.tracing import is_traced
 
@@ -21,7 +22,7 @@ T = TypeVar("T")
 # A calendar of business days has a handful of lengths. Past this many, matrices are built as they are needed.
 _MOST_KINDS = 12
 _SAME_LENGTH = 1e-11
-_USES_TO_CONDENSE = 20
+_USES_TO_CONDENSE, _BLOCK = 20, 16
 
 
 @jax.tree_util.register_dataclass
@@ -58,12 +59,13 @@ def plan_periods(problem: Problem, layout: Layout) -> Plan:
 
 def through_periods(
     problem: Problem, plan: Plan, starts: Array, ends: Array, build: Callable[..., Any], condense: Any = None
-) -> Callable[[Callable[..., T], T, Any, bool], T]:
+) -> Callable[..., Any]:
     """A loop over these periods, for matrices from `build(start, end, carry)`.
 
     The loop calls `turn(state, matrix, carry, extra)`. Of the two carries, one is None: it is folded into the
     matrix unless curves make it differ between periods that share one. `condense` puts a whole matrix
-    that is used many times into a form that is quicker to apply.
+    that is used many times into a form that is quicker to apply. A `large` state is stored once per block of
+    periods for reverse mode, and recomputed in between.
     """
     market = problem.market
     carries = market._carry(starts, ends) + jnp.zeros_like(ends)
@@ -75,7 +77,7 @@ def through_periods(
             matrices = jax.vmap(condense)(matrices)
         only = jax.tree.map(lambda x: x[0], matrices)
 
-    def loop(turn: Callable[..., T], state: T, extras: Any, backwards: bool) -> T:
+    def loop(turn: Callable[..., T], state: T, extras: Any, backwards: bool, large: bool = False) -> T:
         def body(state: T, period: Any) -> tuple[T, None]:
             start, end, carry, kind, extra = period
             if kind is None:
@@ -86,6 +88,9 @@ def through_periods(
         if not len(starts):
             return state
         step = body if single else jax.checkpoint(body, prevent_cse=False)
-        return jax.lax.scan(step, state, (starts, ends, carries, plan.kinds, extras), reverse=backwards)[0]
+        periods = starts, ends, carries, plan.kinds, extras
+        if large and len(starts) > _BLOCK:
+            return scan_in_blocks(step, state, periods, _BLOCK, reverse=backwards)
+        return jax.lax.scan(step, state, periods, reverse=backwards)[0]
 
     return loop
