@@ -111,7 +111,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def fetch_soon(array: jax.Array) -> np.ndarray:
+def fetch_soon(array: Any) -> np.ndarray:
     """The array on the host, for a result that is due within a millisecond. Sleeping and waking would add a third."""
     deadline = time.perf_counter() + _LONGEST_POLL
     while hasattr(os, "sched_yield") and not array.is_ready() and time.perf_counter() < deadline:

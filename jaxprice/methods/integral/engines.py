@@ -86,8 +86,8 @@ class OneIntegral(_Exact):
             return super().solve(problem, plan, tol, wish)
         serial = self.serial(plan)
         for nodes, contour_nodes in _rungs(wish):
-            price, error, status = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
-            status = fetch_soon(status)
+            price, error, pending = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
+            status = fetch_soon(pending)
             wanted = status & (_MISSED | _WING)
             estimate, settled = Estimate(price, error, wanted & _MISSED == 0), not np.count_nonzero(wanted)
             patched = 0 if settled else contour_nodes
