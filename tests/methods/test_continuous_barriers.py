@@ -75,7 +75,7 @@ def test_next_to_the_barrier_delta_and_gamma_are_one_sided(method, accuracy):
 def test_jumps_of_either_sign_and_across_the_barrier(row):
     right, kind, level, intensity, jump, value = row
     option = jp.Barrier(100.0, 1.0, barrier=level, kind=kind, right=right)
-    assert_priced(option, jp.FixedJump(0.2, intensity, jump), FLAT, value, 1e-6, method=jp.Recursion(modes=128))
+    assert_priced(option, jp.FixedJump(0.2, intensity, jump), FLAT, value, 1e-6)
 
 
 @pytest.mark.slow
