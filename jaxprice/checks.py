@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +64,9 @@ class Checked(NamedTuple):
 def check(value: Value, horizon: Any) -> Checked:
     """Check every leaf and rule. `horizon` is the times up to which functions of time are needed."""
     leaves, structure, description = describe(value)
-    seen, shapes, traced = list(leaves), [], False
+    if description.simple and (usual_shapes := _shapes_if_usual(leaves, description)) is not None:
+        return Checked(value, value, True, _broadcast(usual_shapes, leaves, description))
+    leaves, seen, shapes, traced = list(leaves), list(leaves), [], False
     masks: list[Any] = []
     for index, leaf in enumerate(description):
         x = leaves[index]
@@ -79,7 +82,7 @@ def check(value: Value, horizon: Any) -> Checked:
             if not is_tracer:
                 leaves[index] = x
         for witness in (x,) if type(x) is float else leaf.domain.witnesses(x):
-            if not leaf.domain.contains(witness) or abs(witness) > leaf.domain.usual:
+            if not leaf.domain.is_usual(witness):
                 _complain(leaf, x)
                 break
     shape = _broadcast(shapes, leaves, description)
@@ -98,6 +101,20 @@ def check(value: Value, horizon: Any) -> Checked:
         again = check(_tabulated(value, horizon), horizon)
         return again._replace(valid=math.prod(masks, start=again.valid) > 0) if masks else again
     return Checked(value, None if masks else visible, math.prod(masks) > 0 if masks else True, shape)
+
+
+def _shapes_if_usual(leaves: Sequence[Any], description: tuple[Leaf, ...]) -> list[tuple[int, ...]] | None:
+    """The batch shapes, if every leaf is on the host and calls for no remark. Most calls need no more than this."""
+    shapes = []
+    for x, (_, domain, axes) in zip(leaves, description, strict=True):
+        if type(x) is float:
+            if not domain.is_usual(x):
+                return None
+        elif type(x) is np.ndarray and x.ndim and x.dtype == float and all(map(domain.is_usual, domain.witnesses(x))):
+            shapes.append(batch_shape(x, axes))
+        else:
+            return None
+    return shapes
 
 
 def _harmless(x: jax.Array, leaf: Leaf, masks: list[Any]) -> jax.Array:
@@ -127,7 +144,7 @@ def _complain(leaf: Leaf, x: Any) -> None:
     )
 
 
-def _broadcast(shapes: list[tuple[int, ...]], leaves: list[Any], description: tuple[Leaf, ...]) -> tuple[int, ...]:
+def _broadcast(shapes: list[tuple[int, ...]], leaves: Sequence[Any], description: tuple[Leaf, ...]) -> tuple[int, ...]:
     try:
         return broadcast_shapes(*shapes)
     except ValueError:

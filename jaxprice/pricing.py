@@ -48,10 +48,11 @@ class Job(NamedTuple):
     engine: Engine
     wish: Any  # The method asked for, in which sizes may be open.
     tol: float
+    plan: Any  # None for an empty batch.
 
     def settle(self) -> tuple[Any, Any, Estimate | None]:
         """The plan and the sizes. Where the values are known, also the estimate that chose those sizes."""
-        plan = self.engine.plan(self.problem)
+        plan = self.plan
         if self.concrete is None:
             return plan, self.engine.default(self.problem, self.wish), None
         with concretely():
@@ -61,12 +62,13 @@ class Job(NamedTuple):
     def in_groups(self, work: Callable[["Job"], tuple[T, Estimate | None, Any]]) -> tuple[T, Estimate | None, Any]:
         """`work` gives a job's results, its concrete estimate and its method. A plain call may do it in pieces."""
         splits = self.engine.heavy and self.problem is self.concrete and math.prod(self.shape) > 1
-        if not splits or (labels := self.engine.groups(self.engine.plan(self.problem))) is None:
+        if not splits or (labels := self.engine.groups(self.plan)) is None:
             return work(self)
         pieces, method = [], None
         with concretely():
             for indices, piece in split(self.problem, labels):
-                results, estimate, used = work(self._replace(problem=piece, concrete=piece, shape=piece.shape))
+                job = self._replace(problem=piece, concrete=piece, shape=piece.shape, plan=self.engine.plan(piece))
+                results, estimate, used = work(job)
                 assert estimate is not None
                 pieces.append((indices, piece.shape, jax.device_get((results, estimate._replace(detail=None)))))
                 method = used._covering(method) if method else used
@@ -95,9 +97,10 @@ def prepare(contract: Contract, model: Model, market: Market, tol: float | None,
     check_type("contract", contract, Contract, "European(strike=100.0, expiry=1.0)")
     check_type("model", model, Model, "BlackScholes(vol=0.2)")
     check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
-    checked = check(Problem(contract, model, market), contract.expiry)
+    checked = check(Problem._unflatten((), (contract, model, market))._flatten_once(), contract.expiry)
     engine, wish = choose(checked.value, method)
-    return Job(*checked, engine, wish, check_tol(tol, engine.tol(checked.value)))
+    tol = check_tol(tol, engine.tol(checked.value))
+    return Job(*checked, engine, wish, tol, None if 0 in checked.shape else engine.plan(checked.value))
 
 
 def _estimate(job: Job) -> tuple[Estimate, Estimate | None, Any]:

@@ -61,7 +61,7 @@ def _device(name: str) -> Any:
     try:
         present = jax.devices(found[1])
     except RuntimeError:
-        fix = " With an NVIDIA card, install its support: pip install 'jaxprice[cuda]'" * (found[1] != "tpu")
+        fix = " With an NVIDIA card, install its support: pip install 'jax[cuda12]'" * (found[1] != "tpu")
         raise ValueError(f"JAX finds no {found[1].upper()} here, only {jax.default_backend()}.{fix}") from None
     if found[2] is None:
         return present[0].platform

@@ -81,16 +81,22 @@ class Engine:
         raise NotImplementedError
 
     def solve(self, problem: Problem, plan: Any, tol: float, wish: Any) -> tuple[Estimate, Any]:
-        """Climb the ladder of sizes, for concrete values. Returns the last estimate and its method."""
-        method = self.first(problem, tol, wish)
+        """Climb the ladder of sizes, for concrete values. Returns the estimate that meets `tol`, or else the best."""
+        method, misses = self.first(problem, tol, wish), []
         while True:
             estimate = run(problem, plan, tol, engine=self, method=method, serial=self.serial(plan))
             if np.asarray(estimate.converged).all():
                 return estimate, method
+            misses.append((estimate, method))
             larger = self.refine(problem, tol, wish, method, estimate)
             if larger is None or larger == method:
-                return estimate, method
+                return min(reversed(misses), key=lambda miss: _badness(miss[0]))
             method = larger
+
+
+def _badness(estimate: Estimate) -> tuple[int, float]:
+    missed = ~np.asarray(estimate.converged)
+    return int(missed.sum()), float(np.asarray(estimate.error)[missed].max())
 
 
 @compiled

@@ -24,6 +24,10 @@ class Domain:
         below = x < self.upper if self.strict or self.upper == math.inf else x <= self.upper
         return above & below
 
+    def is_usual(self, x: float) -> bool:
+        """Whether one number is inside, and not suspect."""
+        return (self.lower < x < self.upper or self.contains(x)) and -self.usual <= x <= self.usual
+
     def witnesses(self, x: Any) -> Any:
         """The few elements of a NumPy array that decide whether all of it is inside."""
         return (x.item(x.argmin()), x.item(x.argmax())) if x.size else ()
@@ -49,6 +53,9 @@ class Pair(Domain):
 
     def contains(self, x: Any) -> Any:
         return (x == self.lower) | (x == self.upper)
+
+    def is_usual(self, x: float) -> bool:
+        return x in (self.lower, self.upper)
 
     def witnesses(self, x: Any) -> Any:
         return x[~self.contains(x)][:1]

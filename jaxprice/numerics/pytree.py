@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxprice.numerics.domains import REAL, Domain
+from jaxprice.numerics.tracing import flattened
 
 # A float, a NumPy or JAX array, or a tracer. Constructors also take integers, lists and pandas columns.
 Numeric: TypeAlias = Any
@@ -155,18 +156,27 @@ class Value:
         return hash(type(self))
 
 
-_descriptions: dict[Any, tuple[Leaf, ...]] = {}
+class Description(tuple[Leaf, ...]):
+    """One entry per leaf. `simple` says that no part has rules, or a function in the place of a number."""
+
+    simple: bool
+
+
+_descriptions: dict[Any, Description] = {}
 _MOST_DESCRIPTIONS = 1024
 
 
-def describe(value: Value) -> tuple[list[Any], Any, tuple[Leaf, ...]]:
+def describe(value: Value) -> tuple[Sequence[Any], Any, Description]:
     """Flatten a value into its leaves, its structure and a description of each leaf."""
-    leaves, structure = jax.tree.flatten(value)
+    leaves, structure = flattened(value)
     description = _descriptions.get(structure)
     if description is None:
         if len(_descriptions) >= _MOST_DESCRIPTIONS:
             _descriptions.clear()
-        description = _descriptions[structure] = tuple(value._describe())
+        description, parts = Description(value._describe()), list(value._parts())
+        functions = any(callable(x) and not isinstance(x, Value) for part in parts for x in vars(part).values())
+        description.simple = not functions and all(type(part)._rules is Value._rules for part in parts)
+        _descriptions[structure] = description
     return leaves, structure, description
 
 

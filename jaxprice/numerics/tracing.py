@@ -1,21 +1,30 @@
 """The border between concrete numbers and traced ones, and cheap calls across it."""
 
+import contextlib
 import functools
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import find_top_trace
 
 T = TypeVar("T")
 
 _LONGEST_POLL = 5e-4
-SERIAL: dict[str, Any] = {"compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
+_SCALAR = ((), 2)
+_registry = jax.tree_util.default_registry
+SERIAL: dict[str, Any] = {
+    "compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+}
+_NO_CHANGE = contextlib.nullcontext()
+with jax.core.eval_context():
+    _UNTRACED = find_top_trace(())
 
 
 def float_type() -> type:
@@ -26,6 +35,11 @@ def float_type() -> type:
 def epsilon() -> float:
     """The spacing of floats at 1."""
     return 2.0**-52 if float_type() is np.float64 else 2.0**-23
+
+
+def flattened(tree: Any) -> tuple[Sequence[Any], Any]:
+    """The leaves and the structure, which a value may have kept from before."""
+    return getattr(tree, "_flat", None) or _registry.flatten(tree)
 
 
 def is_traced(tree: Any) -> bool:
@@ -46,7 +60,8 @@ def peek(leaf: Any) -> Any:
 
 def concretely() -> Any:
     """A context in which concrete values stay concrete, even inside a caller's jit."""
-    return jax.core.eval_context()
+    # Changing JAX's context, even to the same one, costs a tenth of a small call.
+    return _NO_CHANGE if find_top_trace(()) is _UNTRACED else jax.core.eval_context()
 
 
 def as_float(leaf: Any) -> jax.Array:
@@ -67,15 +82,17 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     `serial=True` keeps a concrete call on one CPU thread. Below a millisecond, waking another costs more than it saves.
     """
 
-    def direct(options: Any, *args: Any) -> Any:
-        return function(*args, **dict(options))
+    def direct(options: Any, first: Any, rest: Any) -> Any:
+        return function(first, *rest, **dict(options))
 
     def packed(spec: Any, floats: jax.Array, indices: jax.Array | None) -> Any:
         structure, forms, options = spec
-        sources, starts, leaves = (floats, indices), [0, 0], []
+        # Scalars come first among the floats.
+        sources: Any = floats, indices, floats
+        starts, leaves = [forms.count(_SCALAR), 0, 0], []
         for shape, kind in forms:
             size = math.prod(shape)
-            leaves.append(sources[kind][starts[kind] : starts[kind] + size].reshape(shape))  # type: ignore[index]
+            leaves.append(sources[kind][starts[kind] : starts[kind] + size].reshape(shape))
             starts[kind] += size
         return direct(options, *structure.unflatten(leaves))
 
@@ -84,29 +101,30 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     run_packed = {False: jax.jit(packed, static_argnums=0), True: jax.jit(packed, static_argnums=0, **SERIAL)}
 
     @functools.wraps(function)
-    def call(*args: Any, serial: bool = False, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        floats: list[Any] = []
+    def call(first: Any, *rest: Any, serial: bool = False, **options: Any) -> Any:
+        (leaves, own), (more, others) = flattened(first), _registry.flatten(rest)
+        leaves = [*leaves, *more]
+        structure: Any = jax.tree_util.treedef_tuple((own, others))
+        scalars: list[float] = []
+        floats: list[Any] = [scalars]
         indices: list[Any] = []
-        forms = []
+        forms: list[Any] = []
         for leaf in leaves:
-            if type(leaf) is float:
-                floats.append((leaf,))
-                forms.append(((), 0))
-            elif type(leaf) is not np.ndarray and isinstance(leaf, Tracer):
-                arrays = [x if _is_index(x) else as_float(x) for x in leaves]
-                return run_direct(tuple(options.items()), *jax.tree.unflatten(structure, arrays))
-            else:
-                array = np.asarray(leaf)
-                kind = int(_is_index(array))
-                (indices if kind else floats).append(array.ravel())
-                forms.append((array.shape, kind))
+            if type(leaf) is not float:
+                if type(leaf) is not np.ndarray and isinstance(leaf, Tracer):
+                    arrays = [x if _is_index(x) else as_float(x) for x in leaves]
+                    return run_direct(tuple(options.items()), *structure.unflatten(arrays))
+                leaf = np.asarray(leaf)
+                if (kind := leaf.dtype == np.int32) or leaf.ndim:
+                    (indices if kind else floats).append(leaf.ravel())
+                    forms.append((leaf.shape, kind))
+                    continue
+            scalars.append(leaf)
+            forms.append(_SCALAR)
+        spec = structure, tuple(forms), tuple(options.items())
+        arrays = [np.concatenate(floats, dtype=float_type()), np.concatenate(indices) if indices else None]
         with concretely():
-            return run_packed[serial](
-                (structure, tuple(forms), tuple(options.items())),
-                np.concatenate(floats, dtype=float_type()),
-                np.concatenate(indices) if indices else None,
-            )
+            return run_packed[serial](spec, *arrays)
 
     return call
 

@@ -65,12 +65,11 @@ def _survey(problem: Problem, tol: Array) -> Grid:
     depth = -log(_ALIASING * allowed.min())
 
     variance = jnp.maximum(fixed.variance, least_variance())
-    beyond = as_float(_PROBES) / jnp.sqrt(variance)
-    z = np.array([[1.0], [0.0]], beyond.dtype) + np.array([[1.0], [-1.0]], beyond.dtype) * beyond
-    moments = Law(problem, fixed.convexity).real_cumulant(z.ravel()).reshape(z.shape)
-    moments = jnp.maximum(moments, variance / 2 * z * (z - 1))
+    # One flat array, since a reshape would keep XLA from using vector instructions for the transform.
+    z = once(as_float(np.repeat([1, 0], len(_PROBES))) + as_float(np.append(_PROBES, -_PROBES)) / jnp.sqrt(variance))
+    moments = jnp.maximum(Law(problem, fixed.convexity).real_cumulant(z), variance / 2 * z * (z - 1))
     # Under both laws, a value out of the money at log-strike k is at most exp(room - depth + (1 - z) k).
-    room = once(jnp.where(beyond > 0, moments, 0.0) + depth)
+    room, z = once(jnp.where(np.tile(_PROBES, 2) > 0, moments, 0.0) + depth).reshape(2, -1), z.reshape(2, -1)
     reach = (room / jnp.abs(z - 1)).min(axis=1)
     k = jnp.clip(fixed.log_strike, -reach[1], reach[0])
     nearest = jnp.stack([k.min(), k.max()])[:, None]
