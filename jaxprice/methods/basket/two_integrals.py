@@ -4,11 +4,15 @@ Write `X = slope Y + R`, with `R` uncorrelated with `Y`. The trapezoid rule over
 of `(R, Y)` in a box that Chernoff's inequality sizes. The payoff is integrated against it, exactly in `R` and by
 Gauss's rule in `Y`. It is bounded, so no damping and no moment beyond the forwards is needed, and strikes and weights
 of 0 or of either sign are ordinary cases.
+
+A density with a sharp peak and long tails would need a huge grid. Its transform is then cut into shells by smooth
+windows. A shell of high frequencies is confined to the peak, so each gets a small grid on a box of its own.
 """
 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,13 +24,18 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier
 from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.methods.transform import log_moment, log_transform
+from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
 from jaxprice.numerics.tracing import as_float, epsilon
 
-_LADDER = (48, 64, 96, 128, 192, 256, 384, 512, 768)
+_LADDER = (64, 128, 256, 1 << 18)
+# Past the most nodes of a single grid, shells have this many each, and each box is this many times smaller.
+_MOST_SINGLE, _SHELL_NODES, _ZOOM, _MOST_NODES = 1024, 256, 4, 1 << 24
+# A window falls at half its grid's highest frequency. This width keeps it flat, to 1e-7, at 0 and at that frequency.
+_WINDOW_WIDTH = 0.093
 _TRACED_NODES = 192
 # Moments are probed at these many inverse deviations. A normal tail is best bounded near 6, and a heavy one far lower.
-_PROBES = 24.0 * 0.75 ** np.arange(24)
+_PROBES = 24.0 * 0.75 ** np.arange(32)
 # The share of the allowed error that the mass beyond each side of the box may cause.
 _OUTSIDE = 0.1
 # The frequency at which variances are read from the transform.
@@ -38,6 +47,11 @@ _CHECKING_SHARE = 0.75
 def _blur() -> float:
     """A deviation added to both variables, so that a certain outcome has a density too."""
     return 1e-8 if epsilon() < 1e-10 else 1e-5
+
+
+def _farthest() -> float:
+    """The most that a box may reach: its exponential must not overflow."""
+    return 600.0 if epsilon() < 1e-10 else 40.0
 
 
 class _Law:
@@ -63,7 +77,7 @@ def _box(law: _Law, depth: Array) -> tuple[Array, Array]:
     moments = law(jnp.stack([z[0], jnp.zeros_like(z[1])]), jnp.stack([-slope * z[0], z[1]])) + (_blur() * z) ** 2 / 2
     reach = ((moments + depth) / jnp.abs(z)).min(-1)
     # With no finite moment on a side, the box is merely large, and the estimate of the error says so.
-    return slope, jnp.minimum(reach, 40.0) * as_float(np.array([-1.0, 1.0]))
+    return slope, jnp.minimum(reach, _farthest()) * as_float(np.array([-1.0, 1.0]))
 
 
 def _by_frequency(pair: Pair, slope: Array, box: Array, edges: Array, transform: Array, count: int) -> Array:
@@ -93,36 +107,65 @@ def _by_frequency(pair: Pair, slope: Array, box: Array, edges: Array, transform:
     return scale(density * put, weights[:, None]).sum(0) / (widths[0] * widths[1])
 
 
-def _price(problem: Problem, tol: Array, nodes: tuple[int, int]) -> tuple[Array, Array]:
-    pair = as_pair(problem)
-    fixed = lax.stop_gradient((problem, pair))
-    outside = jnp.clip(_OUTSIDE * tol * fixed[0].scale / jnp.maximum(fixed[1].unit, 1e-30), epsilon(), 1e-4)
-    slope, box = _box(_Law(*fixed), -jnp.log(outside))
+def _transform(law: _Law, slope: Array, box: Array, nodes: tuple[int, int]) -> Array:
     steps = 2 * math.pi / (box[:, 1] - box[:, 0])
     u = steps[0] * as_float(np.arange(nodes[0] // 2))
     v = steps[1] * as_float(np.arange(nodes[1] // 2)[:, None, None] * np.array([[1.0], [-1.0]]))
     u, v = jnp.broadcast_arrays(u, v)
-    cumulant = _Law(problem, pair)(*(lax.complex(jnp.zeros_like(u), x) for x in (u, v - slope * u)))
+    cumulant = law(*(lax.complex(jnp.zeros_like(u), x) for x in (u, v - slope * u)))
     once_each = as_float(np.append(0.5, np.ones(nodes[1] // 2 - 1)))[:, None, None]
-    transform = once(scale(cexp(cumulant - _blur() ** 2 / 2 * (u * u + v * v)), once_each))
+    return once(scale(cexp(cumulant - _blur() ** 2 / 2 * (u * u + v * v)), once_each))
 
-    edges = stretches(jnp.log(pair.b), pair.c, slope, *box[1])
-    count = max(nodes) // 2
-    parts = _by_frequency(pair, slope, box, edges, transform, count)
-    rows, columns = (max(int(_CHECKING_SHARE * size), 1) for size in transform.shape[::2])
-    edges, transform, fine = lax.stop_gradient((edges, transform, parts))
-    coarse = _by_frequency(fixed[1], slope, box, edges, transform[:rows, :, :columns], int(_CHECKING_SHARE * count))
-    # Frequencies are compared one by one, so that their errors cannot cancel by chance. The factor 2 covers the
-    # slow convergence at the kink that perfectly correlated assets leave.
-    error = 2 * jnp.abs(fine.real - jnp.pad(coarse.real, (0, len(fine) - columns))).sum() + 4 * outside + _blur()
-    error = jnp.where((jnp.abs(box) < 40.0).all(), error, jnp.inf)
-    return pair.price(parts.real.sum())[None], (jnp.where(pair.unit > 0, pair.unit * error, 0) + pair.rounding())[None]
+
+def _in_shell(transform: Array, shell: Any, shells: int) -> Array:
+    """The part of a square grid that is below its own window, and above that of the shell before."""
+    if shells == 1:
+        return transform
+    shares = as_float(np.outer([1, _ZOOM], np.arange(len(transform)) / len(transform)))
+    windows = normal.cdf((0.5 - shares) / _WINDOW_WIDTH)
+    own, before = windows[:, :, None, None] * windows[:, None, None, :]
+    return scale(transform, jnp.where(shell < shells - 1, own, 1.0) - jnp.where(shell > 0, before, 0.0))
+
+
+def _price(problem: Problem, tol: Array, nodes: tuple[int, int]) -> tuple[Array, Array]:
+    pair = as_pair(problem)
+    fixed = lax.stop_gradient((problem, pair))
+    outside = jnp.clip(_OUTSIDE * tol * fixed[0].scale / jnp.maximum(fixed[1].unit, 1e-30), epsilon(), 1e-4)
+    slope, whole = _box(_Law(*fixed), -jnp.log(outside))
+    shells, count = 1, max(nodes) // 2
+    if max(nodes) > _MOST_SINGLE:
+        shells = 1 + math.ceil(math.log(max(nodes) / _SHELL_NODES, _ZOOM) - 1e-9)
+        nodes, count = (_SHELL_NODES, _SHELL_NODES), _SHELL_NODES
+    rows, columns = (max(int(_CHECKING_SHARE * (size // 2)), 1) for size in nodes[::-1])
+
+    def on_shell(shell: Any) -> tuple[Array, Array]:
+        """The share of each frequency in the value, and its change from a smaller grid's."""
+        inner = jnp.diff(whole) * as_float(np.array([-0.5, 0.5])) / _ZOOM**shell
+        box = jnp.where(shell > 0, inner, whole)
+        transform = _transform(_Law(problem, pair), slope, box, nodes)
+        edges = stretches(jnp.log(pair.b), pair.c, slope, *box[1])
+        parts = _by_frequency(pair, slope, box, edges, _in_shell(transform, shell, shells), count).real
+        edges, smaller, fine = lax.stop_gradient((edges, transform[:rows, :, :columns], parts))
+        smaller = _in_shell(smaller, shell, shells)
+        coarse = _by_frequency(fixed[1], slope, box, edges, smaller, int(_CHECKING_SHARE * count))
+        return parts, fine - jnp.pad(coarse.real, (0, len(fine) - columns))
+
+    # Frequencies are compared one by one where they can be, so that their errors cannot cancel by chance.
+    if shells == 1:
+        parts, changes = on_shell(0)
+        change = jnp.abs(changes).sum()
+    else:
+        parts, changes = lax.map(jax.checkpoint(on_shell, prevent_cse=False), as_float(np.arange(shells)))
+        change = jnp.abs(changes.sum()) + jnp.abs(changes[-1, columns:]).sum()
+    # The factor 2 covers the slow convergence at the kink that perfectly correlated assets leave.
+    error = jnp.where((jnp.abs(whole) < _farthest()).all(), 2 * change + 4 * outside + _blur(), jnp.inf)
+    return pair.price(parts.sum())[None], (jnp.where(pair.unit > 0, pair.unit * error, 0) + pair.rounding())[None]
 
 
 def _nodes(method: Fourier) -> tuple[int, int]:
     nodes = method.nodes if isinstance(method.nodes, tuple) else (method.nodes or 0,) * 2
-    if len(nodes) != 2 or min(nodes) < 8:
-        raise ValueError(f"two integrals need one count of nodes or two, each at least 8, but got {method}")
+    if len(nodes) != 2 or min(nodes) < 8 or max(nodes) > _MOST_NODES:
+        raise ValueError(f"two integrals need one count of nodes or two, each 8 to {_MOST_NODES}, but got {method}")
     return nodes[0], nodes[1]
 
 
@@ -141,10 +184,10 @@ class TwoIntegrals(Engine):
         return wish._filled(nodes=_TRACED_NODES)
 
     def first(self, problem: Problem, tol: float, wish: Fourier) -> Fourier:
-        return wish._filled(nodes=_LADDER[1])
+        return wish._filled(nodes=_LADDER[0])
 
     def refine(self, problem: Problem, tol: float, wish: Fourier, method: Any, estimate: Estimate) -> Fourier | None:
-        larger = [size for size in _LADDER if size >= 1.9 * max(_nodes(method))]
+        larger = [size for size in _LADDER if size > max(_nodes(method))]
         return wish._filled(nodes=larger[0]) if larger else None
 
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
