@@ -17,8 +17,8 @@ from jaxprice.market.units import TIME
 from jaxprice.methods.basket.assets import check_market, forwards
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.chunks import walk
-from jaxprice.methods.simulation.timeline import by_period, count_knots, lay_steps
 from jaxprice.methods.tiles import pick
+from jaxprice.methods.timeline import by_period, count_knots, lay_steps
 from jaxprice.models.base import Model
 from jaxprice.models.moves import deviation, mixed
 from jaxprice.numerics import sobol

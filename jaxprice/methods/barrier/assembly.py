@@ -35,6 +35,11 @@ def _plain_tol() -> float:
     return max(EXACT, 32 * epsilon())
 
 
+def _share(plan: dict[str, Any]) -> float:
+    """The share of `tol` for the knock-out, and for the rebate. The plain option needs next to none."""
+    return (0.95 if "plain" in plan else 1.0) / (1 + ("rebate" in plan))
+
+
 class Knocked(Engine):
     """Prices barriers with an engine for `Survival`. A knock-in is the plain option less the knock-out."""
 
@@ -75,28 +80,25 @@ class Knocked(Engine):
 
     def solve(self, problem: Problem, plan: Any, tol: float, wish: Any) -> tuple[Estimate, Any]:
         parts, method = {}, None
-        share = tol / (1 + ("rebate" in plan)) * (0.95 if "plain" in plan else 1.0)
         for name, own in plan.items():
             if name == "plain":
                 engine, open_sizes = _plain_engine(problem)
                 parts[name] = engine.solve(self._part(problem, name), own, _plain_tol(), open_sizes)[0][:2]
             else:
-                estimate, used = self.inner.solve(self._part(problem, name), own, share, wish)
+                estimate, used = self.inner.solve(self._part(problem, name), own, _share(plan) * tol, wish)
                 parts[name], method = estimate[:2], used._covering(method) if isinstance(method, Method) else used
         return _assemble(problem, tol, parts, serial=True), method or wish
 
     def evaluate(self, problem: Problem, plan: Any, tol: Array, method: Any) -> Estimate:
         parts = {}
-        share = tol / (1 + ("rebate" in plan)) * (0.95 if "plain" in plan else 1.0)
         for name, own in plan.items():
             part = self._part(problem, name)
             if name == "plain":
                 engine, open_sizes = _plain_engine(problem)
-                parts[name] = engine.evaluate(part, own, jnp.asarray(_plain_tol()), engine.default(part, open_sizes))[
-                    :2
-                ]
+                sizes = engine.default(part, open_sizes)
+                parts[name] = engine.evaluate(part, own, jnp.asarray(_plain_tol()), sizes)[:2]
             else:
-                parts[name] = self.inner.evaluate(part, own, share, method)[:2]
+                parts[name] = self.inner.evaluate(part, own, _share(plan) * tol, method)[:2]
         return _assemble(problem, tol, parts)
 
 

@@ -1,35 +1,32 @@
 """Barriers on the running geometric average: the density carried forward with a third axis.
 
-The log-spot `x` is on an even periodic grid. Its running sum `y` is a Legendre series in a stretched variable, on
-which a date's shift from `y` to `y + x` and its knock-out are one small matrix per `x`, the same on every date.
+The log-spot `x` is on a grid that is finest at the barrier. Its running sum `y` is a Legendre series in a stretched
+variable, on which a date's shift from `y` to `y + x` and its knock-out are one small matrix per `x`. A date is then
+four matrix products. Waves have the axes (frequency, cosine or sine, variance term, level).
 """
 
-import functools
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxprice.methods.barrier.fate import better_of
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.recursion.circle import Circle
 from jaxprice.methods.recursion.engine import Ladder, Recursive, Result
 from jaxprice.methods.recursion.frame import LEAST_ROOM, lost_chance
+from jaxprice.methods.recursion.graded import Grading
 from jaxprice.methods.recursion.periods import Plan, through_periods
 from jaxprice.methods.recursion.space import contract
 from jaxprice.methods.recursion.sums import Setting, Sums, set_up
 from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
-from jaxprice.numerics.elementary import cis, cos_sin
-from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.numerics.elementary import cexp, cos_sin, scale
+from jaxprice.numerics.tracing import as_float, epsilon, with_value
 
-# The knock-out has a kink at x = 0. At these two places in a cell, its leading error in the trapezoid rule is 0
-# and the next has opposite signs, so dates take turns on two grids.
-_KINK_OFFSETS = 0.5 + np.array([-1, 1]) * 12**-0.5
+# The knock-out has a kink at x = 0. At this place in a cell, its leading error in the trapezoid rule is 0.
+_KINK_OFFSET = 0.5 - 12**-0.5
 # Each lane's shares of the modes, levels and terms, and the weight of its gap from the first in the error.
 _LANES = np.array([[1, 1, 1], [0.72, 0.8, 0.8], [0.5, 0.65, 0.55]])
 _GAP_WEIGHTS = np.array([0.0, 1.25, 0.05])
@@ -38,25 +35,23 @@ _GAP_WEIGHTS = np.array([0.0, 1.25, 0.05])
 _DAMPING = 11.0
 
 
-def _first_date(problem: Problem, at: Setting, basis: VarianceBasis, sums: Sums, u: Array) -> Array:
-    """The density after the first date, by quadrature: it lies on a line, and the knock-out cuts it at a point."""
+def _first_date(problem: Problem, at: Setting, basis: VarianceBasis, sums: Sums, modes: int) -> tuple[Array, Array]:
+    """Points and masses after the first date: the density lies on a line, and the knock-out cuts it at a point."""
     centre = at.x + at.side * problem.market._carry(problem.market._now, at.times[0])
     down, up = at.first.down + LEAST_ROOM, at.first.up + LEAST_ROOM
-    width = jnp.sqrt(at.first.variance) / 2 + LEAST_ROOM
-    last = jnp.arcsinh(jnp.clip(at.top - at.y - centre, -down, up) / width)
-    first = jnp.minimum(jnp.arcsinh(jnp.maximum(-at.y - centre, -down) / width), last)
-    nodes, weights = map(as_float, interval.gauss(len(u)))
-    stretched = first + (last - first) * nodes
-    moves, weights = width * jnp.sinh(stretched), weights * (last - first) * width * jnp.cosh(stretched)
+    grading = Grading(modes, down + up)
+    last = jnp.arcsinh(jnp.clip(at.top - at.y - centre, -down, up) / grading.bend)
+    first = jnp.minimum(jnp.arcsinh(jnp.maximum(-at.y - centre, -down) / grading.bend), last)
+    nodes, weights = map(as_float, interval.gauss(modes * 3 // 2))
+    folds = first + (last - first) * nodes
+    moves, weights = grading.bend * jnp.sinh(folds), weights * (last - first) * grading.bend * jnp.cosh(folds)
 
-    own = as_float(np.arange(2 * len(u)) + 0.5) * (2 * math.pi / (down + up))
-    transform = basis.from_today(lax.complex(jnp.zeros_like(own), at.side * own), problem.market._now, at.times[0])
-    waves = jnp.stack(cos_sin(moves[:, None] * own))
-    density = contract("cqf,cjf->qj", waves, jnp.stack([transform.real, transform.imag])) * (2 / (down + up))
+    u, spacing = grading.frequencies()
+    transform = basis.from_today(lax.complex(jnp.zeros_like(u), at.side * u), problem.market._now, at.times[0])
+    density = contract("ucq,cju->qj", grading.waves(u, moves), jnp.stack([transform.real, transform.imag]) * spacing)
     x = centre + moves
     y = jnp.clip(at.y + x, 0.0, at.top)
-    masses = (sums.at(y) * weights * jnp.exp(_DAMPING * y / at.top)).T[:, :, None] * density[:, None]
-    return lax.complex(*contract("cuq,qnj->cunj", jnp.stack(cos_sin(-u[:, None] * x)), masses))
+    return x, density[:, :, None] * (sums.at(y) * weights * jnp.exp(_DAMPING * y / at.top)).T[:, None]
 
 
 def _payoffs(problem: Problem, at: Setting, sums: Sums) -> Array:
@@ -71,46 +66,68 @@ def _payoffs(problem: Problem, at: Setting, sums: Sums) -> Array:
     return contract("nwq,wq->nw", sums.at(y), payoffs * weights)
 
 
-@functools.partial(jax.checkpoint, prevent_cse=False)
-def _shifted(density: Array, shifts: list[Array], grid: Array) -> Array:
-    """A branch picks the table, since an index would copy it on every date."""
-    return lax.switch(grid, [functools.partial(contract, "xmn,xnj->xmj", table) for table in shifts], density)
+class Lane(NamedTuple):
+    """The tables of one run through the dates."""
+
+    z: Array
+    waves: Array
+    shifts: Array
+    terms: int
+
+    def step(self, density: Array, matrix: Array, carry: Array | None) -> Array:
+        """One period and one date on, from waves to waves."""
+        if carry is not None:
+            cos, sin = (x[:, None, None, None] for x in cos_sin(self.z.imag * carry))
+            matrix = jnp.stack([cos * matrix[:, 0] - sin * matrix[:, 1], sin * matrix[:, 0] + cos * matrix[:, 1]], 1)
+        moved = contract("udjci,ucin->udjn", matrix, density).reshape(-1, *density.shape[2:])
+        on_grid = contract("xr,rjn->xjn", self.waves.reshape(len(moved), -1).T, moved)
+        return contract("ucx,xjm->ucjm", self.waves, contract("xjn,xnm->xjm", on_grid, self.shifts))
+
+
+def _pieces(array: Array, like: Any) -> list[Array]:
+    """Work for all lanes is done in one array, which compiles faster. This cuts it up again."""
+    return jnp.split(array, np.cumsum([len(x) for x in like])[:-1])
 
 
 def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -> Array:
-    """Per lane and strike. Each basis is nested, so a smaller lane takes the leading part of the first one's arrays."""
+    """Per lane and strike. The bases are nested, so a smaller lane takes the leading part of each."""
     modes, levels, terms = sizes[0]
     basis = VarianceBasis(problem.model, terms, problem.market._now, at.times[-1], 0.0)
-    sums, length = Sums(levels, at.top, at.bend), at.high - at.low
-    circle = Circle(basis, modes, length / modes, side=at.side, forward=True)
+    sums, centre = Sums(levels, at.top, at.bend), jnp.clip(0.0, at.low, at.high)
+    gradings = [Grading(count, at.high - at.low) for count, _, _ in sizes]
+    frequencies, spacings = zip(*(grading.frequencies() for grading in gradings), strict=True)
+    points, weights = zip(*(grading.points(at.low - centre, _KINK_OFFSET) for grading in gradings), strict=True)
+    u, x = jnp.concatenate(frequencies), jnp.concatenate(points) + centre
+    z = lax.complex(jnp.zeros_like(u), at.side * u)
+    # A shift past the top leaves nothing, and must not overflow.
+    growth = jnp.exp(_DAMPING * jnp.minimum(x / at.top, 1.0))
+    shifts = sums.shifts(x) * (jnp.concatenate(weights) * growth)[:, None, None]
+    first_x, masses = _first_date(problem, at, basis, sums, modes)
 
-    grids = []
-    for count, _, _ in sizes:
-        cell = length / count
-        grids.append(cell * (jnp.floor(at.low / cell) + as_float(_KINK_OFFSETS[:, None] + np.arange(count))))
-    x = jnp.concatenate(grids, axis=1)
-    shifts = sums.shifts(x.ravel()).reshape(2, -1, levels, levels) * jnp.exp(_DAMPING * x / at.top)[..., None, None]
-    shifts_of = jnp.split(shifts, np.cumsum([count for count, _, _ in sizes[:-1]], dtype=int), axis=1)
-    tables = [
-        ([half[:, :n, :n].mT for half in own], cis(circle.u[: count // 2 + 1] * grid[:, :1])[..., None, None])
-        for own, grid, (count, n, _) in zip(shifts_of, grids, sizes, strict=True)
-    ]
+    lanes, densities = [], []
+    for index, (count, n, j) in enumerate(sizes):
+        waves = gradings[index].waves(frequencies[index], jnp.append(points[index], first_x - centre))
+        own_z, own_shifts = _pieces(z, frequencies)[index], _pieces(shifts, points)[index]
+        lanes.append(Lane(own_z, waves[..., :count], own_shifts[:, :n, :n], j))
+        densities.append(contract("ucq,qjn->ucjn", waves[..., count:], masses[:, :j, :n]))
 
-    def turn(lanes: list[Array], matrix: Array, carry: Array | None, date: Any) -> list[Array]:
-        skipped, grid = date
+    def build(start: Array, end: Array, carry: Array | None) -> list[Array]:
+        """Per lane, with the axes (frequency, cosine or sine, term) of the result, and the last two again."""
+        matrix = scale(basis.matrix(z, start, end), jnp.concatenate(spacings))
+        matrix = matrix if carry is None else matrix * cexp(scale(z, carry))
+        parts = jnp.stack([jnp.stack([matrix.real, -matrix.imag]), jnp.stack([matrix.imag, matrix.real])])
+        wholes = _pieces(parts.transpose(4, 0, 3, 1, 2), frequencies)
+        return [whole[:, :, : lane.terms, :, : lane.terms] for whole, lane in zip(wholes, lanes, strict=True)]
 
-        def on_lane(waves: Array, shifts: list[Array], phases: Array) -> Array:
-            moved = _shifted(circle.advance(waves * phases[grid], matrix, carry), shifts, grid)
-            return jnp.where(skipped, waves, jnp.fft.rfft(moved, axis=0) * phases[grid].conj())
+    def turn(densities: list[Array], matrices: list[Array], carry: Array | None, skipped: Array) -> list[Array]:
+        runs = zip(lanes, densities, matrices, strict=True)
+        if type(problem.contract.dates) is int:  # No date is today, unless all are, and then the fate is certain.
+            return [lane.step(density, matrix, carry) for lane, density, matrix in runs]
+        return [jnp.where(skipped, density, lane.step(density, matrix, carry)) for lane, density, matrix in runs]
 
-        return [on_lane(waves, *table) for waves, table in zip(lanes, tables, strict=True)]
-
-    first = _first_date(problem, at, basis, sums, circle.u)
-    loop = through_periods(problem, plan, at.times[:-1], at.times[1:], circle.matrix)
-    periods = np.arange(len(at.times) - 1, dtype=np.int32)
-    lanes = [first[: count // 2 + 1, :n, :j] for count, n, j in sizes]
-    lanes = loop(turn, lanes, (at.skips & (periods == 0), periods % 2), False, large=True)
-    finals = jnp.stack([jnp.pad(waves[0, :, 0].real, (0, levels - waves.shape[1])) for waves in lanes])
+    loop = through_periods(problem, plan, at.times[:-1], at.times[1:], build)
+    densities = loop(turn, densities, at.skips & (np.arange(len(at.times) - 1) == 0), False, large=True)
+    finals = jnp.stack([jnp.pad(density[0, 0, 0], (0, levels - density.shape[3])) for density in densities])
     return contract("ln,nw->lw", finals, _payoffs(problem, at, sums))
 
 
@@ -122,19 +139,26 @@ class AverageBarrier(Recursive):
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         # With few dates each one's kink is sharp, and a finer grid costs little.
-        first = 512 if problem.contract._count <= 6 else 256
         count = problem.contract._count
-        levels = Ladder((40, 48, 56, 64, 80), first=48 if count <= 6 else 40 if count <= 100 else 56, traced=64)
-        terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else Ladder((10, 16, 20), 10, 16)
-        return {"modes": Ladder((256, 512, 896), first, 512), "levels": levels, "terms": terms}
+        modes = Ladder((288, 640), first=288 if count <= 6 else 128, traced=288)
+        levels = Ladder((72, 112), first=72 if count <= 6 else 44 if count <= 100 else 52, traced=72)
+        terms = Ladder((16, 22), first=16 if count <= 6 else 10, traced=16)
+        terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else terms
+        return {"modes": modes, "levels": levels, "terms": terms}
+
+    def _numbers(self, problem: Problem, method: Any) -> int:
+        return int(method.modes * (12 * method.modes + 8 * method.levels**2 + 40 * method.terms**2))
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Result:
         size = problem.contract._size(problem.market)
         chance = lost_chance(problem, size, tol, plan.lanes)
         at, (sure, doubt) = set_up(problem, chance)
-        sizes = np.maximum(_LANES[: plan.lanes] * [method.modes / 2, method.levels, method.terms], 1).astype(int)
-        values = _values(problem, plan, at, (sizes * [2, 1, 1]).tolist())
+        sizes = np.maximum(_LANES[: plan.lanes] * [method.modes, method.levels, method.terms], 1).astype(int)
+        values = _values(problem, plan, at, sizes.tolist())
         gap = (jnp.abs(values - values[0]) * as_float(_GAP_WEIGHTS[: len(values), None])).max(axis=0)
         floor = (2 * chance + 256 * epsilon()) * size
-        price, error = better_of((values[0], gap + floor), (sure, doubt + floor), tol * problem.market.spot)
-        return Result(price, error, jnp.stack([gap] * 3, axis=-1), jnp.zeros_like(gap))
+        value = with_value(values[0], jnp.clip(values[0], 0.0, size))
+        price, error = better_of((value, gap + floor), (sure, doubt + floor), tol * problem.market.spot)
+        # The lanes cannot tell which size is short, so all rise together. A rung gains so much that none is skipped.
+        blame = jnp.minimum(jnp.nan_to_num(gap, nan=jnp.inf), tol * problem.market.spot)
+        return Result(price, error, jnp.stack([blame] * 3, axis=-1), jnp.zeros_like(gap))

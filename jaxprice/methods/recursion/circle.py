@@ -14,32 +14,25 @@ from jaxprice.numerics.tracing import as_float
 
 
 class Circle:
-    """`count` points `cell` apart, in `side` times the log-spot. Values are divided by `exp(tilt x)`.
+    """`count` points `cell` apart. Values are divided by `exp(tilt x)`. Waves have axes (frequency, any, term)."""
 
-    Waves have the axes (frequency, any, variance term). With `forward`, they are a density that moves forward in time.
-    """
-
-    def __init__(
-        self, basis: VarianceBasis, count: int, cell: Array, *, tilt: Any = 0.0, side: Any = 1.0, forward: bool
-    ):
-        self.basis, self.count, self.forward = basis, count, forward
+    def __init__(self, basis: VarianceBasis, count: int, cell: Array, tilt: Any) -> None:
+        self.basis, self.count = basis, count
         self.u = as_float(np.arange(count // 2 + 1)) * (2 * math.pi / (count * cell))
-        self.z = lax.complex(jnp.full_like(self.u, tilt), (-side if forward else side) * self.u)
+        self.z = lax.complex(jnp.full_like(self.u, tilt), self.u)
 
     def matrix(self, start: Array, end: Array, carry: Array | None) -> Array:
         """With the drift folded in if it is given: axes (frequency, from, real or imaginary, to)."""
         matrix = self.basis.matrix(self.z, start, end)
         matrix = matrix if carry is None else matrix * cexp(scale(self.z, carry))
-        return jnp.stack([matrix.real, matrix.imag]).transpose((3, 1, 0, 2) if self.forward else (3, 2, 0, 1))
+        return jnp.stack([matrix.real, matrix.imag]).transpose(3, 2, 0, 1)
 
     def advance(self, waves: Array, matrix: Array, carry: Array | None) -> Array:
-        """One period on, from waves to values on a grid. Fewer waves than there are frequencies give a coarser one."""
-        count, _, terms = waves.shape
-        matrix = matrix[:count, :terms, :, :terms]
+        """One period back, from waves to values on the grid."""
         if self.basis.constant:
             waves *= lax.complex(matrix[:, :, 0], matrix[:, :, 1])
         else:
             parts = contract("ucni,uidj->ucndj", jnp.stack([waves.real, waves.imag], axis=1), matrix)
             waves = lax.complex(parts[:, 0, :, 0] - parts[:, 1, :, 1], parts[:, 1, :, 0] + parts[:, 0, :, 1])
-        waves = waves if carry is None else waves * cexp(scale(self.z[:count], carry))[:, None, None]
+        waves = waves if carry is None else waves * cexp(scale(self.z, carry))[:, None, None]
         return jnp.fft.irfft(waves, axis=0)

@@ -1,36 +1,32 @@
 """Barriers watched all the time: the limit of the recursion as its period goes to 0.
 
-The step's derivative by its period is the model's generator. Projected onto polynomials that vanish at the barriers,
-it is a matrix, whose exponential is applied by repeated solves with one factorisation. Nothing is extrapolated in the
-number of dates, so a spot next to the barrier is no harder than any other, and jumps across it need no special care.
+The exponential of the model's generator is applied by repeated solves with one factorisation. Nothing is extrapolated
+in the number of dates, so a spot next to the barrier is no harder than any other, and jumps across it need no care.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 
 from jaxprice.market.curves import integral
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.recursion.barrier import with_fate
 from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
 from jaxprice.methods.recursion.frame import Frame
+from jaxprice.methods.recursion.generator import Banded, Dense, is_banded
 from jaxprice.methods.recursion.periods import Plan, has_curves
-from jaxprice.methods.recursion.space import LANES, Space, contract, lane_errors
+from jaxprice.methods.recursion.space import LANES, contract, lane_errors
 from jaxprice.methods.sizes import Recursion
+from jaxprice.methods.timeline import count_knots, lay_steps
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval, normal
-from jaxprice.numerics.tracing import as_float
+from jaxprice.numerics.tracing import as_float, epsilon
 
 _SAMPLES = 64
-# Paths have bounded variation, or nearly so, if the exponent's real part is below this times the highest frequency.
-_SMOOTH = 0.05
 # The filter on the degrees, as shares of their number, and the fewest radians from an end at which it is used.
 _FILTER_CENTRE, _FILTER_WIDTH, _FILTERED_FROM = 0.6, 0.1, 50.0
 # Each correction for a rate that is off its mean gains one order in the step.
@@ -44,45 +40,6 @@ _MIXTURE = np.linalg.solve(
 )
 
 
-@functools.lru_cache(maxsize=32)
-def _vanishing(modes: int) -> np.ndarray:
-    """Orthonormal polynomials that are 0 at both ends, as Legendre series. The last of each parity is blank."""
-    at_one = interval.by_parity(np.sqrt(np.arange(modes) + 0.5))[:, None]
-    raw = (np.eye(modes // 2 - 1, modes // 2) - np.eye(modes // 2 - 1, modes // 2, 1)) / at_one
-    return np.pad(np.linalg.solve(np.linalg.cholesky(raw @ raw.mT), raw), ((0, 0), (0, 1), (0, 0)))
-
-
-def _functions(space: Space, start: Array, end: Array) -> Array:
-    """Those polynomials, or all of them where paths are too smooth for the value to be 0 at a barrier."""
-    vanishing = as_float(_vanishing(space.modes))
-    if not space.basis.constant:
-        return vanishing
-    z = space.z(space.steps.frequencies[-1:])
-    roughness = -space.basis.rate_of_change(z, start, end).real.sum() / z.imag.sum()
-    return jnp.where(roughness < _SMOOTH, jnp.eye(space.modes // 2), vanishing)
-
-
-def _dense(space: Space, functions: Array, symbol: Array, row_weights: Array) -> Array:
-    """The matrix, with axes (parity, degree, term) twice, of the operator with this symbol per pair of terms."""
-    table = contract("pkn,pnr->pkr", functions, space.steps.table)
-    symbol = interval.by_row(symbol, space.steps.even) * row_weights
-    real, imag = symbol.real, symbol.imag
-    blocks = jnp.stack([jnp.stack([real, imag]), jnp.stack([-imag, real])])
-    size = space.modes * len(symbol)
-    return contract("pnr,qmr,pqijr->pniqmj", table, table, blocks).reshape(size, size)
-
-
-def _solver(matrix: Array) -> Callable[[Array], Array]:
-    """Solves with `matrix`. Derivatives reuse its factors, and are never taken through them."""
-    factors = lu_factor(lax.stop_gradient(matrix))
-    return lambda values: lax.custom_linear_solve(
-        lambda x: jnp.matmul(matrix, x, precision="highest"),
-        values,
-        lambda _, x: lu_solve(factors, x),
-        lambda _, x: lu_solve(factors, x, trans=1),
-    )
-
-
 class ContinuousBarrier(Recursive):
     def tol(self, problem: Problem) -> float:
         return 1e-5
@@ -91,23 +48,30 @@ class ContinuousBarrier(Recursive):
         return ("market.spot", "contract.strike", "contract.rebate")
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
-        if isinstance(problem.model, LevyModel):
-            modes = Ladder((64, 128, 256, 512, 1024), first=64 if problem.model._continuous else 128, traced=256)
+        model = problem.model
+        if isinstance(model, LevyModel):
+            modes = Ladder((64, 128, 256, 512, 1024), first=64 if model._continuous else 128, traced=256)
+            terms = Ladder((1,), 1, 1)
+        elif is_banded(model):
+            modes, terms = Ladder((128, 384, 768), first=128, traced=256), Ladder((24, 36), first=24, traced=32)
         else:
-            modes = Ladder((48, 64, 96), first=48, traced=80)
-        steps = 32 if has_curves(problem) else 8
-        terms = terms_ladder(problem, first=16, traced=20, most=20)
+            modes, terms = Ladder((48, 64, 96, 128), first=48, traced=80), terms_ladder(problem, first=16, traced=20)
+        # Steps end on the knots of a variance's parameters, and average over all other curves.
+        steps = 32 if has_curves(problem if isinstance(model, LevyModel) else problem.market) else 8
         return {"modes": modes, "terms": terms, "steps": Ladder((8, 32, 128, 512), first=steps, traced=2 * steps)}
 
     def _numbers(self, problem: Problem, method: Any) -> int:
-        return int(4 * (method.modes * (1 if isinstance(problem.model, LevyModel) else method.terms)) ** 2)
+        terms = 1 if isinstance(problem.model, LevyModel) else method.terms
+        return int(24 * method.modes * terms**2 if is_banded(problem.model) else 4 * (method.modes * terms) ** 2)
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, market = problem.contract, problem.market
         life = option.expiry - market._now
         times = market._now + life * as_float(np.arange(1, _SAMPLES + 1) / _SAMPLES)
         frame = Frame(problem, times, tol, method, plan.lanes)
-        space, functions = frame.space, _functions(frame.space, market._now, market._now + jnp.maximum(life, 1e-12))
+        space, life = frame.space, jnp.maximum(life, 1e-12)
+        system = Banded(space) if is_banded(problem.model) else Dense(space, market._now, market._now + life)
+        functions = system.functions
 
         def flat(series: Array) -> Array:
             return contract("pkn,pnwi->pkiw", functions, series).reshape(-1, series.shape[2])
@@ -119,7 +83,7 @@ class ContinuousBarrier(Recursive):
 
         def on_lane(lane: Any) -> Array:
             reader = contract("pkn,pwn,i->pkiw", functions, _at_spots(frame, lane[0]), today).reshape(len(one), -1)
-            return (reader * _evolve(frame, functions, payoffs, one, method.steps, *lane[1:])).sum(axis=0)
+            return (reader * _evolve(frame, system, payoffs, one, method.steps, *lane[1:])).sum(axis=0)
 
         # One more lane has every function and half the steps.
         lanes = np.append(np.arange(plan.lanes), 0)[: plan.lanes + (plan.lanes > 1)]
@@ -154,61 +118,58 @@ def _at_spots(frame: Frame, share: Array) -> Array:
 
 
 def _evolve(
-    frame: Frame,
-    functions: Array,
-    values: Array,
-    one: Array,
-    steps: Any,
-    kept: Array,
-    row_weights: Array,
-    stride: Array,
+    frame: Frame, system: Any, loads: Array, one: Array, steps: Any, kept: Array, row_weights: Array, stride: Array
 ) -> Array:
-    """From expiry back to today in `steps / stride` equal steps, with the functions that are `kept`."""
+    """From expiry back to today, `stride` steps at a time, with the functions that are `kept`.
+
+    `loads` and `one` are inner products with the system's functions, and the result is their coefficients.
+    """
     space, option, model, market = frame.space, frame.problem.contract, frame.problem.model, frame.problem.market
-    steps += steps % 2
-    life = jnp.maximum(option.expiry - market._now, 1e-12)
-    length, z = life * stride / steps, space.z(space.steps.frequencies)
-    identity, kept = jnp.eye(len(kept)), kept[:, None]
-    shift = _dense(space, functions, z[None, None], row_weights)
+    now, kept = as_float(market._now), kept[:, None]
+    life = jnp.maximum(option.expiry - now, 1e-12)
+    times = lay_steps(model, now, (now + life)[None], -(-steps // 2) + count_knots(model)).halved().times[::-1]
 
-    at_one = contract("pkn,pn->pk", functions, interval.by_parity(np.sqrt(np.arange(space.modes) + 0.5)))
-    jumps = block_diag(*(jnp.outer(x, x) for x in at_one))
+    def rates(start: Array, length: Array) -> tuple[Array, Array]:
+        end = start + length
+        return market._carry(start, end) / length, option.at_hit * integral(market.rate, start, end) / length
 
-    def rates(start: Array, end: Array) -> tuple[Array, Array]:
-        interest = option.at_hit * integral(market.rate, start, end)
-        return market._carry(start, end) / (end - start), interest / (end - start)
+    def prepare(start: Array, span: Array, length: Array) -> tuple[Any, Array, Array]:
+        drift, interest = rates(start, span)
 
-    def prepare(start: Array, end: Array) -> tuple[Any, Array, Array]:
-        drift, interest = rates(start, end)
-        symbol = space.basis.rate_of_change(z, start, end) + jnp.eye(space.basis.terms)[..., None] * drift * z
-        generator = _dense(space, functions, symbol, row_weights) - interest * identity
-        if space.basis.constant:
-            # The quadrature gives a pure drift the mean of a function's two sides at each end. This makes it one-sided.
-            generator -= jnp.abs(symbol[0, 0, -1].imag / z[-1].imag) / space.half * jumps
-        generator *= kept * kept.T
-        return _solver(identity - _POLE * length * generator), drift, interest
+        def symbol(z: Array) -> Array:
+            own = space.basis.rate_of_change(z, start, start + span)
+            return own + jnp.eye(space.basis.terms)[..., None] * (drift * z - interest)
+
+        return system.solver(symbol, _POLE * length, kept, row_weights), drift, interest
 
     # A factorisation per step is dear with a variance axis, so there the mean rates get one, and the rest a correction.
     each_step = has_curves(model) or (space.basis.constant and has_curves(market))
-    shared = None if each_step else prepare(as_float(market._now), market._now + life)
+    shared = None if each_step else prepare(now, life, life * stride / (len(times) - 1))
+    corrections = _CORRECTIONS if shared and has_curves(market) else 0
+    slope = system.slope(row_weights) if corrections else None
 
-    def step(values: Array, index: Array) -> Array:
-        end = market._now + life - index * length
-        solve, mean_drift, mean_interest = shared or prepare(end - length, end)
-        drift, interest = rates(end - length, end)
+    def step(state: tuple[Array, Array], index: Array) -> tuple[Array, Array]:
+        start = times[(index + 1) * stride]
+        length = jnp.maximum(times[index * stride] - start, 8 * epsilon() * (life + jnp.abs(start)))
+        solve, mean_drift, mean_interest = shared or prepare(start, length, length)
+        drift, interest = rates(start, length)
 
-        def stage(power: Array, _: Any) -> tuple[Array, Array]:
-            source = power - _POLE * length * interest * one * kept
-            power = solve(source)
-            for _ in range(_CORRECTIONS if shared and has_curves(market) else 0):
-                moved = jnp.matmul(shift, power.reshape(len(shift), -1), precision="highest").reshape(power.shape)
-                rest = (drift - mean_drift) * moved * kept - (interest - mean_interest) * power
-                power = solve(source + _POLE * length * rest)
-            return power, power
+        def stage(loads: Array, _: Any) -> tuple[Array, Array]:
+            source = (loads - _POLE * length * interest * one) * kept
 
-        return contract("s,saw->aw", _MIXTURE, lax.scan(stage, values, length=_STAGES)[1])
+            def correct(_: Any, power: Array) -> Array:
+                moved = contract("nm,mw->nw", slope, power.reshape(space.modes, -1)).reshape(power.shape)
+                rest = (drift - mean_drift) * moved * kept - (interest - mean_interest) * system.overlaps(power)
+                return solve(source + _POLE * length * rest)
 
-    def turn(values: Array, index: Array) -> tuple[Array, None]:
-        return lax.cond(index * stride < steps, step, lambda same, _: same, values, index), None
+            power = lax.fori_loop(0, corrections, correct, solve(source)) if corrections else solve(source)
+            return system.overlaps(power), power
 
-    return lax.scan(jax.checkpoint(turn, prevent_cse=False), values * kept, as_float(np.arange(steps)))[0]
+        values = contract("s,saw->aw", _MIXTURE, lax.scan(stage, state[0], length=_STAGES)[1])
+        return system.overlaps(values), values
+
+    def turn(state: tuple[Array, Array], index: Array) -> tuple[Any, None]:
+        return lax.cond(index * stride < len(times) - 1, step, lambda same, _: same, state, index), None
+
+    indices = np.arange(len(times) - 1, dtype=np.int32)
+    return lax.scan(jax.checkpoint(turn, prevent_cse=False), (loads, loads), indices)[0][1]

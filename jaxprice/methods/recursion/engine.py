@@ -93,7 +93,7 @@ class Recursive(Engine):
     def _numbers(self, problem: Problem, method: Any) -> int:
         """About how many floats the largest arrays hold."""
         terms = 1 if isinstance(problem.model, LevyModel) else method.terms
-        return int(2 * max(method.modes, method.frequencies or 0) * (12 * terms**2 + 4 * (method.levels or 0) ** 2))
+        return int(2 * max(method.modes, method.frequencies or 0) * 12 * terms**2)
 
     def _usual_period(self, problem: Problem) -> float:
         """A jump or a long period's move is wide, next to an interval that a barrier has cut short."""

@@ -53,11 +53,11 @@ class Grid:
             option.expiry
         )
         self.size = jnp.maximum(paid, jnp.where(option.right > 0, market.spot, option.strike))
-        self.extent = extent = Extent(problem, times, self.size, tol, method, lanes)
+        self.extent = extent = Extent(problem, times, self.size, tol, method, lanes, "nodes")
         count = max(method.modes + method.modes % 2, 3 * _MARGIN)
         cell = (extent.high - extent.low) / (count - 2 * _MARGIN)
         self.start = extent.low - _MARGIN * cell
-        self.circle = Circle(extent.basis, count, cell, tilt=extent.tilt, forward=False)
+        self.circle = Circle(extent.basis, count, cell, extent.tilt)
 
         inward = np.minimum(np.arange(count), count - np.arange(count))
         kept = kept_terms(extent.basis.terms, lanes)
@@ -125,7 +125,7 @@ class _EarlyExercise(Recursive):
         if isinstance(problem.model, LevyModel):
             modes = Ladder((1024, 4096, 16384), first=1024, traced=4096)
         else:
-            modes = Ladder((512, 1024, 2048), first=512, traced=2048)
+            modes = Ladder((512, 1024, 2048, 4096), first=512, traced=2048)
         return {"modes": modes, "terms": terms_ladder(problem, first=16, traced=20, most=20)}
 
 

@@ -35,7 +35,9 @@ def lost_chance(problem: Problem, size: Array, tol: Array, lanes: int) -> Array:
 class Extent:
     """How far one tile's spots can go by `times`, in `x = log(S / origin)`, and a basis for their variance."""
 
-    def __init__(self, problem: Problem, times: Array, size: Array, tol: Array, method: Any, lanes: int) -> None:
+    def __init__(
+        self, problem: Problem, times: Array, size: Array, tol: Array, method: Any, lanes: int, use: str
+    ) -> None:
         self.problem, model, market = problem, problem.model, problem.market
         now, expiry = as_float(market._now), problem.contract.expiry
         self.origin = lax.stop_gradient(jnp.ravel(market.spot)[0])
@@ -60,7 +62,7 @@ class Extent:
         self.room = lax.stop_gradient((jnp.maximum(self.whole.down, room), jnp.maximum(self.whole.up, room)))
         self.low = lax.stop_gradient(self.spots.min() + drifts.min() - self.room[0])
         self.high = lax.stop_gradient(self.spots.max() + drifts.max() + self.room[1])
-        self.basis = VarianceBasis(model, method.terms, now, expiry, self.tilt)
+        self.basis = VarianceBasis(model, method.terms, now, expiry, self.tilt, use)
 
     def payoff(self, x: Array, strike: Array) -> Array:
         """The exercise value over `exp(tilt x)`. It is negative out of the money."""
@@ -73,7 +75,8 @@ class Frame(Extent):
 
     def __init__(self, problem: Problem, times: Array, tol: Array, method: Recursion, lanes: int) -> None:
         self.size = problem.contract._size(problem.market)
-        super().__init__(problem, times, self.size, tol, method, lanes)
+        use = "generator" if problem.contract.dates is None else "steps"
+        super().__init__(problem, times, self.size, tol, method, lanes, use)
         lower, upper = problem.contract._log_levels(self.origin)
         # Spots far beyond a barrier leave nothing between the two bounds, so keep some room inside it.
         low = lax.stop_gradient(jnp.minimum(self.low, upper - self.room[0]))

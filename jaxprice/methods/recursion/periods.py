@@ -89,7 +89,7 @@ def through_periods(
             return state
         step = body if single else jax.checkpoint(body, prevent_cse=False)
         periods = starts, ends, carries, plan.kinds, extras
-        if large and len(starts) > 4 * _BLOCK:  # Blocks cost a quarter more time, so a few are not worth it.
+        if large and len(starts) > 20 * _BLOCK:  # Blocks cost a quarter more time, so a few are not worth it.
             return scan_in_blocks(step, state, periods, _BLOCK, reverse=backwards)
         return jax.lax.scan(step, state, periods, reverse=backwards)[0]
 

@@ -86,6 +86,10 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
     bounds = jax.vmap(jax.vmap(reach, (None, None, 0, None, 0)), (None, None, None, 0, None))(
         model, jnp.append(now, times), exposures, tilts, depths
     )
+    # What leaves a grid at the bottom comes back at the top, where a call pays more. So a call may lose less there.
+    # That is all of the rise for the first date's move, and half of it on average for the others.
+    rise = tilts[1] * bounds.up * as_float(np.array([0.5, 1.0, 0.0]))
+    bounds = bounds._replace(down=bounds.down * (1 + rise.max(axis=0) / depths))
     whole, first, mean = (_oriented(side, Reach(*(x[:, n] for x in bounds))) for n in range(3))
 
     drift = market._carry(now, times) + jnp.zeros_like(times)

@@ -43,11 +43,12 @@ def _rates_of_decay() -> np.ndarray:
     return np.stack(rates, axis=1)
 
 
-def _weight(model: Any, now: Array, horizon: Array, tilt: Any) -> tuple[Array, Array]:
+def _weight(model: Any, now: Array, horizon: Array, tilt: Any, *, narrow: bool) -> tuple[Array, Array]:
     """The shape and scale of a gamma law that covers the variance from `now` to `horizon`.
 
     The projected step is stable if the shape is between 1 and the true one, `2 kappa theta / sigma²`, and the scale
-    is at least half that of the variance's own tail.
+    is at least half that of the variance's own tail. Over a life too short for the variance to come near 0, the shape
+    may instead be `narrow`: its squared mean over its own variance, which needs far fewer terms.
     """
     span = jnp.maximum(horizon - now, 1e-6)
     times = now + span * as_float(np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
@@ -57,28 +58,37 @@ def _weight(model: Any, now: Array, horizon: Array, tilt: Any) -> tuple[Array, A
     memory = -jnp.expm1(-exponent) / exponent * span
     levels = jnp.append(model._state * jnp.exp(-exponent) + inflow * memory, model._state) + 1e-10
     widest = 1 + (_SHAPES[-1] - 1) * levels.min() / levels.max()
-    shape = jnp.clip((2 * inflow / (diffusion + 1e-30)).min(), _SHAPES[0], widest)
+    feller = (2 * inflow / (diffusion + 1e-30)).min()
+    narrowness = levels.min() / ((diffusion * memory).max() + 1e-30)
+    shape = jnp.clip(jnp.maximum(feller, narrow * narrowness), _SHAPES[0], widest)
     return shape, jnp.maximum(0.375 * (diffusion * memory).max(), levels.max() / (shape + 2))
 
 
 class VarianceBasis:
     """The first function is the constant 1, and the first few always make a sound basis by themselves.
 
-    Frequencies are on the last axis of every result. A Lévy model has the constant alone.
+    Frequencies are on the last axis of every result. A Lévy model has the constant alone. `use` names what the basis
+    is for: "steps", "nodes" or "generator". Under a narrow weight only a dozen exponentials differ by more than
+    rounding. That is enough for a smooth function, but too few nodes for a maximum, and no lane would show it. A
+    generator has growing modes near 0 under a weight much narrower than the true one.
     """
 
-    def __init__(self, model: Any, terms: int, now: Any, horizon: Array, tilt: Any) -> None:
+    def __init__(self, model: Any, terms: int, now: Any, horizon: Array, tilt: Any, use: str = "steps") -> None:
         self.model, self.constant = model, isinstance(model, LevyModel)
         self.terms = 1 if self.constant else terms
         self.rates, self.whitening = jnp.zeros(1), jnp.ones((1, 1))
         if self.constant:
             return
-        self.shape, self.scale = _weight(*lax.stop_gradient((model, as_float(now), horizon, tilt)))
+        fixed = lax.stop_gradient((model, as_float(now), horizon, tilt))
+        self.shape, self.scale = _weight(*fixed, narrow=use == "steps")
         nearest = jnp.argmin(jnp.abs(np.log(_SHAPES) - jnp.log(self.shape)))
         self.rates = as_float(_rates_of_decay()[:, :terms])[nearest] / self.scale
         self.gram = (1 + self.scale * (self.rates[:, None] + self.rates)) ** -self.shape
         # The ridge damps the combinations of exponentials that rounding cannot tell from zero.
-        factor = jnp.linalg.cholesky(self.gram * (1 + 64 * epsilon() * np.eye(terms, dtype=self.gram.dtype)))
+        # A generator must also stay a diffusion in them, so its ridge outweighs the rounding of each power.
+        ridge = 64 * epsilon() * (jnp.maximum(self.shape, 1.0) if use == "generator" else 1.0)
+        self.ridged = self.gram * (1 + ridge * np.eye(terms, dtype=self.gram.dtype))
+        factor = jnp.linalg.cholesky(self.ridged)
         self.whitening = lax.linalg.triangular_solve(factor, jnp.eye(terms), left_side=True, lower=True)
 
     def _whitened(self, values: Array, axis: int) -> Array:
@@ -121,7 +131,7 @@ class VarianceBasis:
         w = real_to_complex(-self.rates)[:, None]
         level, slope = self.model._generator(z[None], w, (start + end) / 2)
         return self._whitened(
-            self._whitened(scale(level + scale(slope, self._mean[..., None]), self.gram[..., None]), 0), 1
+            self._whitened(scale(level + scale(slope, self._mean[..., None]), self.ridged[..., None]), 0), 1
         )
 
     @property

@@ -9,7 +9,7 @@ from jax import Array
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.payoff import Outcome, Path, Payoff, exchange, log_of, lognormal_mean, tail_sums
 from jaxprice.methods.simulation.sums import option_on_sum
-from jaxprice.methods.simulation.timeline import Timeline
+from jaxprice.methods.timeline import Timeline
 from jaxprice.models.moves import deviation
 from jaxprice.numerics.elementary import once
 from jaxprice.numerics.pytree import Numeric

@@ -17,9 +17,9 @@ from jaxprice.methods.simulation.averages import Average
 from jaxprice.methods.simulation.barriers import AverageBarrier, SpotBarrier
 from jaxprice.methods.simulation.baskets import Product, WeightedSum
 from jaxprice.methods.simulation.payoff import Path, Payoff
-from jaxprice.methods.simulation.timeline import Timeline, by_period, count_knots, lay_steps
 from jaxprice.methods.simulation.vanilla import AtExpiry, StartsLater
 from jaxprice.methods.tiles import pick
+from jaxprice.methods.timeline import Timeline, by_period, count_knots, lay_steps
 from jaxprice.models.moves import Move, deviation
 from jaxprice.numerics import sobol
 from jaxprice.numerics.tracing import as_float

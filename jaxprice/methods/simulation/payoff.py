@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.simulation.timeline import Timeline
+from jaxprice.methods.timeline import Timeline
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import log, once
