@@ -20,7 +20,7 @@ from experiments.audit.draws import Draw
 from experiments.audit.studies import STUDIES, Study
 
 HEADER = (
-    "| Method | Reference | tol | Right | Warned | Silently wrong | Reference's median error | Estimate too low "
+    "| Method | `tol` | Reference | Its median error | Right | Warned | Silently wrong | Estimate too low "
     "| Delta off | Gamma off |\n|---|---|---|---|---|---|---|---|---|---|"
 )
 _STENCIL = np.arange(-2.0, 3.0)
@@ -28,26 +28,30 @@ _SLOPE, _CURVATURE = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16
 
 
 def check_greeks(study: Study, draw: Draw, option: Any) -> dict[str, bool]:
+    """Derivatives along a scaling of all spots together."""
     if isinstance(option, jp.Barrier | jp.AsianBarrier):  # Each kind compiles anew, and all are built on knock-outs.
         plain = {"rebate": 0.0} if isinstance(option, jp.Barrier) else {}
         option = dataclasses.replace(option, kind=option.kind.replace("-in", "-out"), **plain)
-    dates, spot = getattr(option, "dates", None), draw.market.spot
+    case, method = (option, draw.model, draw.market), study.method if study.greeks is True else study.greeks
+    dates, spots = getattr(option, "dates", None), np.atleast_1d(draw.market.spot)
     first = 1.0 if dates is None else 1 / dates if type(dates) is int else dates[0] / option.expiry
-    scale = spot * min(draw.deviation * math.sqrt(first), 0.5)
-    step = scale / 50
-    if dates is None and hasattr(option, "barrier"):
-        step = min(step, abs(option.barrier - spot) / 3)
-    if not jp.valuation(option, draw.model, draw.market, method=study.method).converged:
+    scale = min(draw.deviation * math.sqrt(first), 0.5)
+    barriers = [getattr(option, name) for name in ("barrier", "lower", "upper") if hasattr(option, name)]
+    step = min([scale / 50, *(abs(x / draw.spot - 1) / 3 for x in barriers if dates is None)])
+    with warnings.catch_warnings(record=True) as missed:
+        warnings.simplefilter("always", jp.AccuracyWarning)
+        greeks = jp.greeks(*case, which=("delta", "gamma"), method=method)
+    if missed:
         return {}
-    values, _ = study.reference(option, draw.model, dataclasses.replace(draw.market, spot=spot + step * _STENCIL))
-    greeks = jp.greeks(option, draw.model, draw.market, which=("delta", "gamma"), method=study.method)
+    values = study.reference.values(*case, 1 + step * _STENCIL)[0]
     # The differences have errors of their own: truncation, which a shorter stencil shows, and rounding.
-    delta, gamma, noise = values @ _SLOPE / step, values @ _CURVATURE / step**2, 1e-13 * max(spot, values[2])
+    delta, gamma = values @ _SLOPE / step, values @ _CURVATURE / step**2
+    noise, allowed = 1e-13 * max(draw.spot, option.strike or 0, values[2]), study.tol * draw.spot
     delta_doubt = abs(delta - (values[3] - values[1]) / (2 * step)) + noise / step
     gamma_doubt = abs(gamma - (values[3] - 2 * values[2] + values[1]) / step**2) + noise / step**2
     return {
-        "delta": not abs(greeks.delta - delta) <= 30 * study.tol * spot / scale + delta_doubt,
-        "gamma": not abs(greeks.gamma - gamma) <= 1000 * study.tol * spot / scale**2 + gamma_doubt,
+        "delta": not abs(spots @ np.atleast_1d(greeks.delta) - delta) <= 30 * allowed / scale + delta_doubt,
+        "gamma": not abs(spots @ np.atleast_2d(greeks.gamma) @ spots - gamma) <= 1e3 * allowed / scale**2 + gamma_doubt,
     }
 
 
@@ -55,27 +59,30 @@ def audit(study: Study, cases: int, verbose: bool) -> str:
     counts, doubts = collections.Counter[str](), []
     for seed in range(cases):
         draw = Draw(np.random.default_rng(seed), study.model)
-        option, spot = study.contract(draw), draw.market.spot
+        option = study.contract(draw)
         try:
             result = jp.valuation(option, draw.model, draw.market, method=study.method)
-        except ValueError:  # A refusal is not silent either.
+        except ValueError as error:  # A refusal is not silent either.
             counts["warned"] += 1
+            print(f"  seed {seed} refused: {error}\n" * verbose, end="")
             continue
-        value, doubt = (
-            x[0] for x in study.reference(option, draw.model, dataclasses.replace(draw.market, spot=[spot]))
-        )
+        value, doubt = (x[0] for x in study.reference.values(option, draw.model, draw.market, np.ones(1)))
         gap, faults = abs(float(result.price) - value), {"warned": not result.converged}
-        doubts.append(doubt / spot)
+        doubts.append(doubt / draw.spot)
         if result.converged:
-            faults |= {"wrong": gap > study.tol * spot + doubt, "low": gap > result.error + doubt}
+            faults |= {"wrong": not gap <= study.tol * draw.spot + doubt, "low": gap > result.error + doubt}
             faults |= check_greeks(study, draw, option) if study.greeks else {}
         counts.update(name for name, found in faults.items() if found)
+        counts["derivatives"] += "delta" in faults
         if verbose and any(faults.values()):
-            print(f"  seed {seed}", *filter(faults.get, faults), f"gap {gap / spot:.1e}", end=" ")
-            print(f"estimate {result.error / spot:.1e}", result.method, option, draw.model, draw.market, flush=True)
-    right, derivatives = cases - counts["warned"] - counts["wrong"], ("delta", "gamma")
-    cells = [study.title, study.reference_name, f"{study.tol:g}", right, counts["warned"], counts["wrong"]]
-    cells += [f"{np.median(doubts):.0e}", counts["low"], *(counts[x] if study.greeks else "" for x in derivatives)]
+            errors = {"gap": gap, "estimate": result.error, "doubt": doubt}
+            print(f"  seed {seed}", *filter(faults.get, faults), end=" ")
+            print(*(f"{name} {x / draw.spot:.1e}" for name, x in errors.items()), end=" ")
+            print(result.method, option, draw.model, draw.market, flush=True)
+    right = cases - counts["warned"] - counts["wrong"]
+    cells = [study.title, f"{study.tol:g}", study.reference.name, f"{np.median(doubts):.0e}"]
+    cells += [right, counts["warned"], counts["wrong"], counts["low"]]
+    cells += [f"{counts[x]} of {counts['derivatives']}" if study.greeks else "" for x in ("delta", "gamma")]
     return f"| {' | '.join(map(str, cells))} |"
 
 

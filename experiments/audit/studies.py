@@ -1,96 +1,103 @@
-"""What is audited, and against what. A reference takes an array of spots, and returns values and their errors."""
+"""What is audited, and against what."""
 
-import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
-
-import numpy as np
 
 import jaxprice as jp
 from experiments import oracles
 from experiments.audit.draws import Draw
+from experiments.audit.references import (
+    FINITE_DIFFERENCES,
+    INTEGRAL,
+    LEWIS,
+    QUADRATURE,
+    QUANTLIB,
+    SIMULATION,
+    Reference,
+    oracle,
+)
 
 
 class Study(NamedTuple):
     title: str
     model: str
     contract: Callable[[Draw], Any]
-    reference_name: str
-    reference: Callable[..., tuple[Any, Any]]
+    reference: Reference
     tol: float
     method: Any = None
-    greeks: bool = True  # Whether the reference is smooth enough to take differences of.
+    greeks: Any = True  # False if the reference is too rough to take differences of. Sizes here save compilations.
 
 
-def oracle(function: Any, accuracy: float, *, scalar: bool = False) -> Any:
-    def reference(option: Any, model: Any, market: jp.Market) -> tuple[Any, Any]:
-        markets = [dataclasses.replace(market, spot=float(spot)) for spot in market.spot] if scalar else [market]
-        values = np.ravel([function(option, model, one) for one in markets])
-        return values, accuracy * np.maximum(market.spot, np.abs(values))
-
-    return reference
+def _quadrature(function: Any, accuracy: float, **options: bool) -> Reference:
+    return oracle("quadrature", function, accuracy, **options)
 
 
-def other_method(method: Any, tol: float | None = None) -> Any:
-    def reference(*case: Any) -> tuple[Any, Any]:
-        result = jp.valuation(*case, method=method, tol=tol)
-        if tol and not (result.error <= 100 * tol * case[2].spot).all():  # Too hard for this reference.
-            return SIMULATION(*case)
-        # Three standard errors would cry wolf once in 200 cases, so simulation gets twice that.
-        return np.asarray(result.price), np.asarray(result.error) * (2 if isinstance(method, jp.Simulation) else 1)
-
-    return reference
+def _asian(average: str, dates: Any) -> Callable[[Draw], Any]:
+    return partial(Draw.asian, average=average, dates=dates)
 
 
-def european(draw: Draw) -> Any:
-    return jp.European(draw.strike(4), draw.expiry, right=draw.right)
+def _barrier(dates: Any) -> Callable[[Draw], Any]:
+    return partial(Draw.barrier, dates=dates)
 
 
-def asian(draw: Draw, average: str, dates: Any) -> Any:
-    strike = draw.strike() if draw.random.random() < 0.6 else None
-    return jp.Asian(strike, draw.expiry, average=average, right=draw.right, dates=dates)
+def _asian_barrier(dates: Any) -> Callable[[Draw], Any]:
+    return partial(Draw.barrier, kind=jp.AsianBarrier, dates=dates, include_spot=True)
 
 
-SIMULATION = other_method(jp.Simulation(paths=1 << 14, steps=192))
-INTEGRAL = other_method(jp.Fourier(nodes=640), 1e-8)
-QUADRATURE, QUANTLIB = oracle(oracles.discrete_barrier, 1e-10), oracle(oracles.quantlib, 1e-11, scalar=True)
-LEWIS = oracle(oracles.heston_european, 1e-12, scalar=True)
+_PAIR, _GEOMETRIC = _quadrature(oracles.lognormal_pair, 1e-12, scalar=True), partial(Draw.basket, average="geometric")
+_TWO = Draw.two_dates
 
 # fmt: off
 STUDIES = {
-    "european": Study("European, Heston", "heston", european, "quadrature", LEWIS, 1e-10),
-    "contour": Study("The same, on contours alone", "heston", european, "quadrature", LEWIS, 1e-10,
-                     jp.Fourier(nodes=0)),
-    "geometric": Study("Geometric Asian, Heston", "heston", lambda d: asian(d, "geometric", 12),
-                       "simulation", SIMULATION, 1e-10, greeks=False),
-    "images": Study("Continuous barrier, closed form", "black", Draw.barrier, "QuantLib", QUANTLIB, 1e-10),
-    "generator": Study("Continuous barrier, recursion", "black", Draw.barrier, "QuantLib", QUANTLIB, 1e-5, "recursion"),
-    "generator-heston": Study("Continuous barrier, Heston", "heston", Draw.barrier,
-                              "simulation", SIMULATION, 1e-5, greeks=False),
-    "barrier": Study("Barrier, 24 dates, Merton", "merton", lambda d: d.barrier(dates=24),
-                     "quadrature", QUADRATURE, 1e-6),
-    "integral": Study("Barrier, 2 dates, by the integral", "black", lambda d: d.barrier(dates=d.two_dates()),
-                      "quadrature", QUADRATURE, 1e-6, "fourier"),
-    "barrier-heston": Study("Barrier, 2 dates, Heston", "heston", lambda d: d.barrier(dates=d.two_dates()),
-                            "the integral", INTEGRAL, 1e-6, greeks=False),
-    "barrier-weekly": Study("Barrier, 24 dates, Heston", "heston", lambda d: d.barrier(dates=24),
-                            "simulation", SIMULATION, 1e-6, greeks=False),
-    "asian-barrier": Study("Asian barrier, 2 dates, Black-Scholes", "black",
-                           lambda d: d.barrier(jp.AsianBarrier, dates=d.two_dates(), include_spot=True),
-                           "the integral", INTEGRAL, 1e-6),
-    "asian-barrier-heston": Study("Asian barrier, 12 dates, Heston", "heston",
-                                  lambda d: d.barrier(jp.AsianBarrier, dates=12, include_spot=True),
-                                  "simulation", SIMULATION, 1e-6, greeks=False),
-    "arithmetic": Study("Arithmetic Asian, 2 dates, Merton", "merton", lambda d: asian(d, "arithmetic", d.two_dates()),
-                        "quadrature", oracle(oracles.two_date_asian, 1e-9), 1e-6),
-    "continuous-asian": Study("Continuous arithmetic Asian", "black", lambda d: asian(d, "arithmetic", None),
-                              "simulation", SIMULATION, 1e-6, greeks=False),
-    "bermudan": Study("Bermudan, Merton", "merton",
-                      lambda d: jp.Bermudan(d.strike(), d.expiry, right=d.right, dates=d.two_dates()[:1]),
-                      "quadrature", oracle(oracles.two_date_bermudan, 1e-9), 1e-5),
-    "american": Study("American, Black-Scholes", "black", lambda d: jp.American(d.strike(), d.expiry, right=d.right),
-                      "QuantLib", oracle(oracles.quantlib, 1e-8, scalar=True), 1e-5),
-    "simulation": Study("Barrier, 2 dates, by simulation", "black", lambda d: d.barrier(dates=d.two_dates()),
-                        "quadrature", QUADRATURE, 1e-4, "simulation"),
+    "black": Study("European, closed form", "black", Draw.european, _quadrature(oracles.european, 1e-14), 1e-10),
+    "european": Study("European, Heston", "heston", Draw.european, LEWIS, 1e-10, greeks=jp.Fourier(nodes=2048)),
+    "contour": Study("The same, on contours alone", "heston", Draw.european, LEWIS, 1e-10, jp.Fourier(nodes=0)),
+    "levy": Study("European, Kou, NIG and CGMY", "levy", Draw.european, _quadrature(oracles.levy_european, 1e-12),
+                  1e-10, greeks=jp.Fourier(nodes=2048)),
+    "gamma": Study("European, variance gamma", "variance_gamma", Draw.european,
+                   _quadrature(oracles.variance_gamma_european, 1e-12), 1e-10, greeks=jp.Fourier(nodes=2048)),
+    "geometric": Study("Geometric Asian, 12 dates, Heston", "heston", _asian("geometric", 12),
+                       _quadrature(oracles.heston_geometric_asian, 1e-12), 1e-10, greeks=jp.Fourier(nodes=2048)),
+    "kemna": Study("Continuous geometric Asian, closed form", "black", _asian("geometric", None),
+                   oracle("formula", oracles.continuous_geometric, 1e-14), 1e-10),
+    "limit": Study("Continuous geometric Asian, Heston", "heston", _asian("geometric", None), SIMULATION, 1e-10,
+                   greeks=False),
+    "arithmetic": Study("Arithmetic Asian, 2 dates, Merton", "merton", _asian("arithmetic", _TWO),
+                        _quadrature(oracles.two_date_asian, 1e-9), 1e-6),
+    "monthly": Study("Arithmetic Asian, 12 dates, Kou", "kou", _asian("arithmetic", 12), SIMULATION, 1e-6,
+                     greeks=False),
+    "continuous-asian": Study("Continuous arithmetic Asian", "black", _asian("arithmetic", None), SIMULATION, 1e-6,
+                              greeks=False),
+    "images": Study("Continuous barrier, closed form", "black", Draw.barrier, QUANTLIB, 1e-10),
+    "double": Study("Continuous double barrier, closed form", "black", Draw.double_barrier,
+                    oracle("sine series", oracles.continuous_double_barrier, 1e-11), 1e-10),
+    "generator": Study("Continuous barrier, recursion", "black", Draw.barrier, QUANTLIB, 1e-5, "recursion"),
+    "generator-jumps": Study("Continuous barrier, Merton", "merton", Draw.barrier, SIMULATION, 1e-5, greeks=False),
+    "generator-heston": Study("Continuous barrier, Heston", "heston", Draw.barrier, SIMULATION, 1e-5, greeks=False),
+    "barrier": Study("Barrier, 24 dates, Merton", "merton", _barrier(24), QUADRATURE, 1e-6),
+    "barrier-heston": Study("Barrier, 2 dates, Heston", "heston", _barrier(_TWO), INTEGRAL, 1e-6, greeks=False),
+    "barrier-weekly": Study("Barrier, 24 dates, Heston", "heston", _barrier(24), SIMULATION, 1e-6, greeks=False),
+    "integral": Study("Barrier, 2 dates, by the integral", "black", _barrier(_TWO), QUADRATURE, 1e-6, "fourier",
+                      jp.Fourier(nodes=640)),
+    "asian-barrier": Study("Asian barrier, 2 dates", "black", _asian_barrier(_TWO), INTEGRAL, 1e-6),
+    "asian-barrier-heston": Study("Asian barrier, 12 dates, Heston", "heston", _asian_barrier(12), SIMULATION, 1e-6,
+                                  greeks=False),
+    "bermudan": Study("Bermudan, Merton", "merton", Draw.bermudan, _quadrature(oracles.two_date_bermudan, 1e-9), 1e-5),
+    "american": Study("American", "black", Draw.american, oracle("QuantLib", oracles.quantlib, 1e-8, scalar=True),
+                      1e-5),
+    "american-heston": Study("American, Heston", "heston", Draw.american, FINITE_DIFFERENCES, 1e-5, greeks=False),
+    "product": Study("Geometric basket, closed form", "black_pair", _GEOMETRIC, _PAIR, 1e-10),
+    "product-heston": Study("Geometric basket, Heston", "heston_pair", _GEOMETRIC,
+                            _quadrature(oracles.heston_geometric_basket, 1e-12, scalar=True), 1e-10,
+                            greeks=jp.Fourier(nodes=0)),
+    "pair": Study("Sum or spread, by conditioning", "black_pair", Draw.basket, _PAIR, 1e-6),
+    "pair-fourier": Study("Sum or spread, by two integrals", "black_pair", Draw.basket, _PAIR, 1e-6, "fourier",
+                          jp.Fourier(nodes=256)),
+    "pair-heston": Study("Sum or spread, Heston", "heston_pair", Draw.basket, SIMULATION, 1e-6, greeks=False),
+    "simulation": Study("Barrier, 2 dates, by simulation", "black", _barrier(_TWO), QUADRATURE, 1e-4, "simulation",
+                        jp.Simulation(paths=1 << 16, steps=1)),
+    "simulation-heston": Study("European, Heston, by simulation", "heston", partial(Draw.european, most=1.5), LEWIS,
+                               1e-4, "simulation", False),
 }
 # fmt: on

@@ -1,18 +1,13 @@
-"""Slow, simple prices that share no code with the package. The tests and the audit check against them.
-
-Each takes the package's own values, with plain numbers in their fields.
-"""
+"""Quadrature against normal densities and their mixtures."""
 
 import math
 
 import numpy as np
-import QuantLib as ql
-from scipy.special import ndtr, roots_legendre
+from scipy.special import gammainccinv, gammaincinv, ndtr, roots_legendre
 from scipy.stats import poisson
 
 import jaxprice as jp
 
-TODAY = ql.Date(2, 1, 2026)
 _NODES, _WEIGHTS = roots_legendre(16)
 
 
@@ -26,29 +21,6 @@ def black(forward, strike, variance, right):
     deviation = np.sqrt(np.maximum(variance, 1e-300))
     d = np.log(forward / strike) / deviation + deviation / 2
     return right * (forward * ndtr(right * d) - strike * ndtr(right * (d - deviation)))
-
-
-def heston_transform(z, model, time):
-    """E exp(z log(S / forward)), in the textbook form of Albrecher and others (2007)."""
-    b = model.kappa - model.rho * model.sigma * z
-    d = np.sqrt(b * b - model.sigma**2 * z * (z - 1))
-    root = z * (z - 1) / (b + d)
-    g, decay = root * model.sigma**2 / (b + d), np.exp(-d * time)
-    level = root * time - 2 * np.log1p((g * (1 - decay) / (1 - g)).astype(np.clongdouble)) / model.sigma**2
-    return np.exp(model.kappa * model.theta * level.astype(complex) + model.v0 * root * (1 - decay) / (1 - g * decay))
-
-
-def heston_european(option, model, market):
-    """Lewis's integral, on panels that are shorter than any oscillation, out to where the transform is rounding."""
-    forward = market.spot * math.exp((market.rate - market.dividend) * option.expiry)
-    k, probes = math.log(option.strike / forward), np.geomspace(1, 1e9, 200)
-    alive = np.abs(heston_transform(0.5 + 1j * probes, model, option.expiry)) / probes > 1e-15
-    end = probes[min(alive.sum(), len(probes) - 1)]
-    turning = abs(k) + min((model.v0 + model.kappa * model.theta * option.expiry) / model.sigma, 300 / end)
-    u, weights = panels(np.union1d(np.geomspace(0.05, end, 120), np.linspace(0, end, int(end * turning / 6) + 2)))
-    integrand = (heston_transform(0.5 + 1j * u, model, option.expiry) * np.exp(-1j * u * k)).real / (u * u + 0.25)
-    lesser = math.sqrt(forward * option.strike) / math.pi * (integrand @ weights)
-    return math.exp(-market.rate * option.expiry) * ((forward if option.right > 0 else option.strike) - lesser)
 
 
 def _mixture(model, market, time):
@@ -147,36 +119,57 @@ def two_date_bermudan(option, model, market):
     )
 
 
-def date_after(years):
-    return TODAY + round(years * 365)
+def european(option, model, market):
+    """Under Black-Scholes or Merton."""
+    return _plain(np.atleast_1d(market.spot), option, model, market, option.expiry)
 
 
-def flat_curves(market):
-    ql.Settings.instance().evaluationDate = TODAY
-    rates = market.rate, market.dividend
-    return [ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed())) for rate in rates]
+def variance_gamma_european(option, model, market):
+    """The put as a mixture over the quantiles of the gamma clock, and the call by parity."""
+    shape, growth = option.expiry / model.nu, model.theta + model.sigma**2 / 2
+    tails, weights = panels(np.union1d(np.geomspace(1e-17, 0.5, 160), np.linspace(0, 0.5, 40)))
+    clocks = model.nu * np.append(gammaincinv(shape, tails), gammainccinv(shape, tails))
+    forward = np.atleast_1d(market.spot) * math.exp((market.rate - market.dividend) * option.expiry)
+    given = forward[:, None] * np.exp(growth * clocks + shape * math.log1p(-model.nu * growth))
+    put = black(given, option.strike, model.sigma**2 * clocks, -1) @ np.tile(weights, 2)
+    return math.exp(-market.rate * option.expiry) * (put + (option.right > 0) * (forward - option.strike))
 
 
-def heston_process(model, market):
-    spot = ql.QuoteHandle(ql.SimpleQuote(market.spot))
-    return ql.HestonProcess(*flat_curves(market), spot, model.v0, model.kappa, model.theta, model.sigma, model.rho)
+def continuous_geometric(option, model, market):
+    """Under Black-Scholes, after Kemna and Vorst (1990). A floating strike is an exchange for the final spot."""
+    carry, variance = (market.rate - market.dividend) * option.expiry, model.vol**2 * option.expiry
+    average = np.atleast_1d(market.spot) * math.exp(carry / 2 - variance / 12)
+    legs = (market.spot * np.exp(carry), average) if option.strike is None else (average, option.strike)
+    return math.exp(-market.rate * option.expiry) * black(*legs, variance / 3, option.right)
 
 
-def payoff_of(option):
-    return ql.PlainVanillaPayoff(ql.Option.Call if option.right > 0 else ql.Option.Put, option.strike)
+def continuous_double_barrier(option, model, market):
+    """A knock-out with no rebate under Black-Scholes, by the sine series of the density of the paths that live."""
+    variance, width = model.vol**2 * option.expiry, math.log(option.upper / option.lower)
+    tilt = (market.rate - market.dividend) / model.vol**2 - 0.5
+    waves = np.arange(1, 9 * width / math.sqrt(variance) / math.pi + 2) * math.pi / width
+    kink = np.clip(math.log(option.strike / option.lower), 0, width)
+    x, weights = panels(np.linspace(*((kink, width) if option.right > 0 else (0, kink)), len(waves) + 8))
+    today = np.log(np.atleast_1d(market.spot) / option.lower)[:, None]
+    density = np.sin(waves * today) * np.exp(-variance / 2 * waves**2) @ np.sin(waves[:, None] * x) * 2 / width
+    density *= np.exp(tilt * (x - today) - tilt**2 * variance / 2)
+    payoff = option.right * (option.lower * np.exp(x) - option.strike)
+    return math.exp(-market.rate * option.expiry) * density @ (payoff * weights)
 
 
-def quantlib(option, model, market):
-    """An American or a continuous single barrier under Black-Scholes. Its expiry must be whole days."""
-    rate, dividend = flat_curves(market)
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), model.vol, ql.Actual365Fixed()))
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(market.spot)), dividend, rate, vol)
-    if isinstance(option, jp.American):
-        trade = ql.VanillaOption(payoff_of(option), ql.AmericanExercise(TODAY, date_after(option.expiry)))
-        trade.setPricingEngine(ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme()))
+def lognormal_pair(option, model, market):
+    """A basket of two with a positive first weight, by Black's formula given the second asset."""
+    (first, second), rho = option.weights, model.correlation
+    one, other = (part.vol * math.sqrt(option.expiry) for part in model.models)
+    forwards = market.spot * np.exp((market.rate - market.dividend) * option.expiry)
+    z, weights = panels(np.linspace(-9 - one, 9 + one + other, 4000))
+    given = forwards[0] * np.exp(rho * one * z - (rho * one) ** 2 / 2)
+    known, variance = forwards[1] * np.exp(other * z - other**2 / 2), one**2 * (1 - rho**2)
+    if option.average == "geometric":
+        mean = given**first * known**second * math.exp(first * (first - 1) * variance / 2)
+        values = black(mean, option.strike, first**2 * variance, option.right)
     else:
-        kind = getattr(ql.Barrier, option.kind.title().replace("-And-", ""))
-        exercise = ql.EuropeanExercise(date_after(option.expiry))
-        trade = ql.BarrierOption(kind, option.barrier, option.rebate, payoff_of(option), exercise)
-        trade.setPricingEngine(ql.AnalyticBarrierEngine(process))
-    return trade.NPV()
+        strike = option.strike - second * known
+        values = black(first * given, np.maximum(strike, 1e-200), variance, option.right)
+        values += (option.right > 0) * np.maximum(-strike, 0)
+    return math.exp(-market.rate * option.expiry) * values @ (weights * np.exp(-z * z / 2)) / math.sqrt(2 * math.pi)
