@@ -3,6 +3,7 @@
 Each pair compiles its own code, so a usual run takes a few that differ from the other tests. JAXPRICE_SLOW=1 runs all.
 """
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -49,6 +50,32 @@ def methods(found):
 PAIRS = [(model, contract) for model in [*SINGLE, *SEVERAL] for contract in examples() if case(model, contract)]
 
 
+def bounds(option, model, market):
+    """What arbitrage leaves of an example's price. Each is at the money, with no dividend."""
+    interest = 100 * (1 - float(market.discount(1.0)))
+    if isinstance(option, jp.Basket):
+        return interest * (option.average == "arithmetic"), 100.0
+    if isinstance(option, jp.European):
+        return interest, 100.0
+    if isinstance(option, jp.Digital):
+        return 0.0, 1 - interest / 100
+    if isinstance(option, jp.ForwardStart):
+        return 100 * (1 - float(market.discount(0.5))), 100.0
+    call = float(jp.price(jp.European(100.0, 1.0), model, market))
+    if isinstance(option, jp.Bermudan | jp.American):
+        return call - interest, call
+    if isinstance(option, jp.Asian) and option.average == "arithmetic":
+        return 100 * float(market.discount(0.5)) - (100 - interest), call
+    return 0.0, call
+
+
+def expiring(option):
+    """The example on its last day, 5 in the money."""
+    if isinstance(option, jp.ForwardStart):
+        return jp.ForwardStart(0.95, 0.0, 0.0)
+    return dataclasses.replace(option, strike=100.0 - 5 * option.right, expiry=0.0)
+
+
 def test_every_pair_has_a_method():
     assert len(PAIRS) == 149 and all(methods(case(*pair)) for pair in PAIRS)
 
@@ -59,14 +86,21 @@ def test_every_pair_has_a_method():
 def test_bounds_finite_greeks_and_a_second_method(model, contract):
     found = case(model, contract)
     result = jp.valuation(*found)
-    assert result.converged and 0 < result.price < (1 if contract == "Digital" else 100)
-    greeks = jp.greeks(*found, which=("delta", "model"), method=result.method)
-    assert np.isfinite(np.hstack(jax.tree.leaves(greeks))).all()
+    lower, upper = bounds(*found)
+    assert result.converged and lower < result.price < upper
+    greeks = jp.greeks(*found, method=result.method)
+    assert np.isfinite(np.hstack([np.ravel(x) for x in jax.tree.leaves(greeks)])).all()
+
+    # The same compiled code, at expiry: the payoff, and its own gamma.
+    greeks = jp.greeks(expiring(found[0]), *found[1:], method=result.method)
+    assert greeks.price == pytest.approx(1.0 if contract == "Digital" else 5.0, abs=1e-5)
+    assert np.isfinite(np.hstack([np.ravel(x) for x in jax.tree.leaves(greeks)])).all()
+    curvature = np.array([[-1, 1], [1, -1]]) / 400 if contract == "geometric Basket" else 0.0
+    np.testing.assert_allclose(greeks.gamma, curvature, atol=1e-6)
+
     if others := [name for name in methods(found)[1:] if name != "vorst"]:
         second = jp.valuation(*found, method=others[-1], tol=3e-4)
         assert abs(second.price - result.price) <= 1.5 * second.error + result.error
-    elif isinstance(found[0], jp.Bermudan | jp.American):
-        assert result.price >= jp.price(jp.European(100.0, 1.0, right="put"), *found[1:])
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,24 @@ def test_work_is_bounded_and_says_so():
     with pytest.warns(jp.CalibrationWarning, match="not converged after 2 steps"):
         fit = jp.calibrate(synthetic.quotes(), jp.Heston(0.1, 1, 0.1, 0.5, -0.5), max_steps=2)
     assert not fit.converged and np.isfinite(fit.residuals).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_a_straying_search_stays_finite_and_admits_it(optimizer):
+    for start in POOR_STARTS[1:]:
+        with pytest.warns(jp.CalibrationWarning) as caught:
+            fit = jp.calibrate(synthetic.quotes(), jp.Heston(*start), optimizer=optimizer, max_steps=4)
+        assert not fit.converged and any("not converged" in str(x.message) for x in caught)
+        assert np.isfinite([*parameters(fit.model), *fit.residuals]).all()
+        assert fit.rmse < np.sqrt(np.mean(jp.vol_residuals(jp.Heston(*map(float, start)), synthetic.quotes()) ** 2))
+
+
+def test_loss_and_gradient_are_finite_at_the_edges():
+    quotes = synthetic.quotes()
+    loss = jax.jit(jax.value_and_grad(lambda model: jnp.sum(jp.vol_residuals(model, quotes) ** 2)))
+    for start in itertools.product((0.0, 4.0), (0.0, 80.0), (0.0, 4.0), (0.0, 20.0), (-1.0, 1.0)):
+        assert np.isfinite(jax.tree.leaves(loss(jp.Heston(*start)))).all(), start
 
 
 def test_a_bound_holds_and_the_rest_adapts():

@@ -49,6 +49,19 @@ def test_every_kind_by_the_integral(kind, right, strike):
     assert_priced(option, BLACK, FLAT, integral.price, slack=integral.error)
 
 
+@pytest.mark.parametrize(
+    ("strike", "level", "kind", "expiry"),
+    [(1730.0, 5.7, "down-and-out", 8.5), (81.0, 99.6, "down-and-out", 3.7), (61.0, 2.1, "down-and-in", 8.5)],
+)
+def test_calls_with_a_large_deviation(strike, level, kind, expiry):
+    """What wraps around the grid from the bottom is worth far more to a call at the top."""
+    fields = {"barrier": level, "kind": kind, "dates": expiry * np.array([0.55, 1.0]), "past_fixings": [100.0, 100.0]}
+    option, model = jp.AsianBarrier(strike, expiry, **fields), jp.BlackScholes(0.7)
+    integral = jp.valuation(option, model, FLAT, method=jp.Fourier(nodes=192), tol=1e-7)
+    assert integral.error < 1e-4
+    assert_priced(option, model, FLAT, integral.price, slack=integral.error)
+
+
 @pytest.mark.parametrize("row", references.ASIAN_BARRIERS)
 def test_heston_references(row):
     right, kind, level, dates, *parameters, value, slack = row

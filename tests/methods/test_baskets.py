@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from experiments import oracles
 
 SHARED = jp.MultiHeston(0.04, 1.0, 0.04, 0.4, scale=[1.0, 1.3], rho=[-0.5, -0.3], correlation=0.5)
 MARKET = jp.Market([100.0, 96.0], 0.03, [0.02, 0.0])
@@ -29,6 +30,16 @@ def test_two_integrals_agree_with_simulation_and_with_one_asset():
     assert exact.converged.all()
     assert (abs(exact.price - simulated.price) <= exact.error + simulated.error).all()
     assert abs(exact.price[3] - 7.609798634) <= exact.error[3]
+
+
+@pytest.mark.slow
+def test_a_sharp_peak_with_long_tails_is_priced_in_shells():
+    model = jp.MultiHeston(0.01, 0.3, 0.02, 1.5, scale=[1.0, 1.3], rho=[-0.5, -0.3], correlation=0.5)
+    result = jp.valuation(jp.Basket(100, 3.0, weights=[1, 0]), model, MARKET)
+    one = oracles.heston_european(
+        jp.European(100, 3.0), jp.Heston(0.01, 0.3, 0.02, 1.5, -0.5), jp.Market(100, 0.03, 0.02)
+    )
+    assert result.converged and result.method.nodes > 1024 and abs(result.price - one) <= result.error
 
 
 def test_lognormal_spreads_match_choi():

@@ -99,7 +99,24 @@ def test_curves_against_a_change_of_clock():
 def test_heston_double_knock_out_where_feller_fails():
     """The value is from tukl-msd/finance.zynqpricer.hls."""
     option, model = jp.DoubleBarrier(100.0, 1.0, lower=90.0, upper=110.0), jp.Heston(0.04, 0.5, 0.04, 1.0, 0.0)
-    assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5, method=jp.Recursion(terms=20))
+    assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5)
+
+
+@pytest.mark.parametrize("expiry", [2 / 365, 0.1, pytest.param(1.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "parameters", [(0.036, 1.58, 0.018, 0.75, -0.75), (0.04, 2.5, 0.04, 0.66, -0.8), (0.1, 8.0, 0.15, 0.1, -0.5)]
+)
+def test_the_generator_is_stable_under_wide_and_narrow_weights(parameters, expiry):
+    """Barriers out of reach leave the plain put."""
+    option, model = jp.DoubleBarrier(100.0, expiry, lower=1e-3, upper=1e7, right="put"), jp.Heston(*parameters)
+    assert_priced(option, model, FLAT, oracles.heston_european(option, model, FLAT), slack=1e-9)
+
+
+@pytest.mark.slow
+def test_piecewise_heston_with_a_short_piece_between_steps():
+    theta = jp.PiecewiseConstant([0.0, 0.51, 0.53], [0.04, 2.0, 0.04])
+    option, model = jp.Barrier(100.0, 1.0, barrier=1e-3, kind="down-and-out"), jp.Heston(0.04, 2.0, theta, 0.3, -0.5)
+    assert_priced(option, model, FLAT, jp.price(jp.European(100.0, 1.0), model, FLAT), slack=1e-8)
 
 
 @pytest.mark.slow
