@@ -108,7 +108,7 @@ def test_limits_refuse_quickly_and_within_a_cap_on_memory(tmp_path):
 import resource, jax, jaxprice as jp, pytest
 jax.config.update("jax_enable_x64", True)
 resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
-model, market = jp.Heston(0.04, 1.0, 0.04, 0.5, -0.5), jp.Market(100.0)
+model, market = jp.Bates(0.04, 1.0, 0.04, 0.5, -0.5, 0.5, -0.1, 0.1), jp.Market(100.0)
 for dates, method, message in [
     (None, jp.Recursion(modes=1024, terms=40), "needs arrays of 54 GB"),
     (12, jp.Recursion(modes=10**6), "modes must be at most"),

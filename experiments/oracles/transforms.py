@@ -12,7 +12,9 @@ from experiments.oracles.mixtures import panels
 def _riccati(model, b, quadratic, w, time):
     """Heston's exponents after `time`, from `w`, in the form of Albrecher and others (2007)."""
     d = np.sqrt(b * b - model.sigma**2 * quadratic)
-    root = quadratic / (b + d)
+    # Two forms of one root. Each cancels where the other does not.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        root = np.where(np.abs(b + d) >= np.abs(b - d), quadratic / (b + d), (b - d) / model.sigma**2)
     g, decay = (root - w) * model.sigma**2 / (b + d - w * model.sigma**2), np.exp(-d * time)
     level = root * time - 2 * np.log1p((g * (1 - decay) / (1 - g)).astype(np.clongdouble)) / model.sigma**2
     return model.kappa * model.theta * level.astype(complex), root + (w - root) * decay * (1 - g) / (1 - g * decay)
