@@ -53,3 +53,11 @@ def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
         result = jp.valuation(examples()[label], model, MARKET, tol=1e-4)
         assert result.price.dtype == result.error.dtype == np.float32
         assert result.converged and abs(float(result.price) - exact) <= float(result.error)
+
+
+def test_float32_reports_the_rounding_that_builds_up_over_dates_under_a_variance():
+    option, method = jp.Bermudan(100.0, 1.0, right="put", dates=64), jp.Recursion(modes=512, terms=16)
+    exact = jp.valuation(option, FAST_REVERTING, MARKET, tol=1e-4, method=method)
+    with jax.enable_x64(False):
+        result = jp.valuation(option, FAST_REVERTING, MARKET, tol=1e-4, method=method)
+    assert exact.converged and abs(float(result.price) - float(exact.price)) <= float(result.error) < 1.0

@@ -117,7 +117,7 @@ class Recursive(Engine):
         for (name, ladder), excess in zip(ladders.items(), blame * (len(ladders) + 1), strict=False):
             size = getattr(method, name)
             higher = [size, *(rung for rung in ladder.rungs if rung > size)]
-            sizes[name] = higher[min(int(excess > 1) + int(_FAR_OFF < excess < 1e300), len(higher) - 1)]
+            sizes[name] = higher[min(int(excess > 1) + int(_FAR_OFF < float(excess) < 1e300), len(higher) - 1)]
         larger = self._sized(problem, wish, sizes, max(needed, period * 0.97))
         return dataclasses.replace(larger, steps=larger.steps or method.steps)
 

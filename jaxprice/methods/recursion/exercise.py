@@ -60,7 +60,7 @@ class Grid:
         self.circle = Circle(extent.basis, count, cell, extent.tilt)
 
         inward = np.minimum(np.arange(count), count - np.arange(count))
-        kept = kept_terms(extent.basis.terms, lanes)
+        kept = kept_terms(extent.basis, lanes)
         self.vectors = extent.basis.nodes(kept)
         self.window = normal.cdf(as_float((inward - _MARGIN / 2 - 1) / _FADE))[:, None, None] * kept
         self.bands = as_float(np.arange(count // 2 + 1)[:, None] < _BANDS[:lanes] * (count // 2))[:, :, None]

@@ -28,8 +28,15 @@ LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
 _THINNED = 2
 
 
-def kept_terms(terms: int, lanes: int) -> np.ndarray:
-    return np.arange(terms) < np.maximum(np.floor(LANES[:lanes, 1:] * terms), 1)
+def kept_terms(basis: VarianceBasis, lanes: int) -> Any:
+    """Per lane, which terms it has.
+
+    In float32 the last terms are lost in rounding, and a lane that dropped only those would hide the loss.
+    """
+    kept = np.arange(basis.terms) < np.maximum(np.floor(LANES[:lanes, 1:] * basis.terms), 1)
+    if basis.constant or epsilon() < 1e-10:
+        return kept
+    return kept & (basis.clear_of_rounding() | (np.arange(lanes) != _THINNED)[:, None])
 
 
 def lane_errors(values: Array, guard: float = 2.0) -> Array:
@@ -38,7 +45,8 @@ def lane_errors(values: Array, guard: float = 2.0) -> Array:
     `guard` is the weight of the last lane, whose gap is shared out between the two.
     """
     gaps = jnp.abs(values[1:] - values[0]) if len(values) > 1 else jnp.zeros((len(LANES), *values.shape[1:]))
-    own = jnp.stack([gaps[0], gaps[1]], axis=-1) + jnp.finfo(gaps.dtype).tiny
+    # Rounding's damping is common to all lanes, and in float32 the fewer terms show only a part of it.
+    own = jnp.stack([gaps[0], gaps[1] * (1 if epsilon() < 1e-10 else 3)], axis=-1) + jnp.finfo(gaps.dtype).tiny
     return own + guard * gaps[2][..., None] * own / own.sum(axis=-1, keepdims=True)
 
 
@@ -58,7 +66,7 @@ class Space:
         self.points = interval.points(self.modes, method.frequencies)
         self.period = interval.period(self.modes, method.frequencies)
         kept_modes = interval.by_parity(np.arange(self.modes) < LANES[:lanes, :1] * self.modes).transpose(0, 2, 1)
-        self.kept = as_float(kept_modes[..., None] & kept_terms(basis.terms, lanes))
+        self.kept = as_float(kept_modes[..., None] & kept_terms(basis, lanes))
         self.row_weights = np.where((np.arange(lanes) == _THINNED) & basis.constant, self.steps.thinned[:, None], 1.0)
 
     def z(self, frequencies: np.ndarray) -> Array:

@@ -22,6 +22,7 @@ _SHAPES = np.geomspace(0.02, 20.0, 13)
 # How fast a rate's importance falls, as a power. Tuned on barriers over a wide range of Heston parameters.
 _IMPORTANCE = 3.5
 _SAMPLED_TIMES = 8
+_MOST_DAMPING = 0.004
 
 
 @functools.cache
@@ -86,10 +87,17 @@ class VarianceBasis:
         self.gram = (1 + self.scale * (self.rates[:, None] + self.rates)) ** -self.shape
         # The ridge damps the combinations of exponentials that rounding cannot tell from zero.
         # A generator must also stay a diffusion in them, so its ridge outweighs the rounding of each power.
-        ridge = 64 * epsilon() * (jnp.maximum(self.shape, 1.0) if use == "generator" else 1.0)
-        self.ridged = self.gram * (1 + ridge * np.eye(terms, dtype=self.gram.dtype))
+        self.ridge = 64 * epsilon() * (jnp.maximum(self.shape, 1.0) if use == "generator" else 1.0)
+        # The constant is spared, so that the damping leaves a function's mean as it is.
+        self.ridge *= as_float(np.arange(terms) > 0)
+        self.ridged = self.gram * (1 + jnp.diag(self.ridge))
         factor = jnp.linalg.cholesky(self.ridged)
         self.whitening = lax.linalg.triangular_solve(factor, jnp.eye(terms), left_side=True, lower=True)
+
+    def clear_of_rounding(self) -> Array:
+        """Which of the first terms stand so far above the ridge that it barely damps them."""
+        damping = (self.whitening**2 * self.ridge * jnp.diag(self.gram)).sum(axis=1)
+        return lax.cummax(damping) < _MOST_DAMPING
 
     def _whitened(self, values: Array, axis: int) -> Array:
         if self.constant:
