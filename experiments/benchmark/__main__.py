@@ -15,7 +15,7 @@ import platform
 
 import jax
 
-from experiments.benchmark import exotics, fits, growth, vanillas
+from experiments.benchmark import exotics, fits, floors, growth, vanillas
 from experiments.benchmark.race import HEADER
 
 RACES = {**vanillas.RACES, **fits.RACES, **exotics.RACES}
@@ -33,9 +33,14 @@ def main() -> None:
     device = jax.devices()[0]
     print(f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} cores,", end=" ")
     print(f"{platform.machine()}, Python {platform.python_version()}\n\n{HEADER}")
+    timings = []
     for name in filter(RACES.__contains__, wanted):
         for race in RACES[name]():
-            print(race.run(), flush=True)
+            row, seconds = race.run()
+            timings.append((race.name, race.ours, seconds))
+            print(row, flush=True)
+    if timings:
+        print("", *floors.table(timings), sep="\n", flush=True)
     for name in filter(growth.STUDIES.__contains__, wanted):
         print()
         for line in growth.STUDIES[name]():

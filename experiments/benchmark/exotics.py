@@ -12,6 +12,7 @@ from foureng.products.american import AmericanOption
 import jaxprice as jp
 from experiments import oracles
 from experiments.benchmark.cases import MARKET, A, heston, knock_out, peer_heston
+from experiments.benchmark.floors import Priced
 from experiments.benchmark.race import Race
 from experiments.paper3_jump_barriers import simulated
 
@@ -27,8 +28,8 @@ AMERICANS = {
 }
 
 
-def under_a(contract: Any, nudge: float) -> Any:
-    return jp.price(contract, heston(A, nudge), MARKET)
+def under_a(contract: Any) -> Priced:
+    return Priced(contract, partial(heston, A), MARKET)
 
 
 def peer_barrier(dates: int, nudge: float) -> float:
@@ -38,13 +39,13 @@ def peer_barrier(dates: int, nudge: float) -> float:
 
 def heston_barriers() -> Iterator[Race]:
     for dates, (*_, value) in BARRIERS.items():
-        ours, peer = partial(under_a, knock_out(dates)), partial(peer_barrier, dates)
+        ours, peer = under_a(knock_out(dates)), partial(peer_barrier, dates)
         yield Race(f"Heston barrier, {dates} dates", ours, "foureng CTMC", peer, 50 if dates > 52 else 20, value)
 
 
 def asian_barriers() -> Iterator[Race]:
     for dates, value in ASIAN_BARRIERS.items():
-        ours = partial(under_a, knock_out(dates, jp.AsianBarrier, include_spot=True))
+        ours = under_a(knock_out(dates, jp.AsianBarrier, include_spot=True))
         peer = partial(peer_barrier, dates)
         yield Race(f"Asian barrier, {dates} dates", ours, "foureng's plain barrier", peer, 3, value, BARRIERS[dates][2])
 
@@ -64,7 +65,7 @@ def geometric_asians() -> Iterator[Race]:
         return values
 
     for label, strikes, goal in ("1 strike", 100.0, 10), ("100 strikes", np.linspace(70, 130, 100), 500):
-        ours = partial(under_a, jp.Asian(strikes, expiry, average="geometric", dates=52))
+        ours = under_a(jp.Asian(strikes, expiry, average="geometric", dates=52))
         theirs = partial(peer, strikes)
         # QuantLib's error is in proportion to its cut-off, so two cut-offs give the reference.
         exact = 2 * np.array(theirs(1.0, 75.0)) - theirs(1.0, 150.0)
@@ -74,8 +75,8 @@ def geometric_asians() -> Iterator[Race]:
 def levy_barriers() -> Iterator[Race]:
     market, forward, option = jp.Market(100.0, 0.05, 0.02), fe.ForwardSpec(100.0, 0.05, 0.02, 1.0), knock_out(252)
 
-    def ours(kind: Any, rest: Any, nudge: float) -> Any:
-        return jp.price(option, kind(0.1 * nudge, *rest), market, tol=1e-8)
+    def ours(kind: Any, rest: Any) -> Priced:
+        return Priced(option, lambda nudge: kind(0.1 * nudge, *rest), market, tol=1e-8)
 
     def peer(name: str, kind: Any, rest: Any, nudge: float, size: int = 4096, step: float = 0.3) -> float:
         return fe.hilbert_barrier_price(name, forward, kind(0.1 * nudge, *rest), N=size, h=step, **KNOCK_OUT)
@@ -85,7 +86,7 @@ def levy_barriers() -> Iterator[Race]:
         (jp.Kou, "kou", fe.KouParams, (3.0, 0.3, 40.0, 12.0)),
     ):
         other, label = partial(peer, name, theirs, rest), f"{kind.__name__} barrier, 252 dates"
-        yield Race(label, partial(ours, kind, rest), "foureng Hilbert", other, 8, other(1.0, 32768, 0.1))
+        yield Race(label, ours(kind, rest), "foureng Hilbert", other, 8, other(1.0, 32768, 0.1))
 
 
 def arithmetic_asians() -> Iterator[Race]:
@@ -93,7 +94,7 @@ def arithmetic_asians() -> Iterator[Race]:
     sizes = {"strike": 100.0, "monitoring_times": times, "n_cos": 40, "n_quad": 80, "L": 8}
     yield Race(
         "Arithmetic Asian, 52 dates",
-        lambda nudge: jp.price(option, jp.BlackScholes(0.3 * nudge), MARKET, tol=1e-10),
+        Priced(option, lambda nudge: jp.BlackScholes(0.3 * nudge), MARKET, tol=1e-10),
         "foureng COS",
         lambda nudge: fe.levy_arithmetic_asian_price("bsm", FORWARD, fe.BsmParams(0.3 * nudge), **sizes),
         3,
@@ -105,9 +106,8 @@ def americans() -> Iterator[Race]:
     option, spots = jp.American(10.0, 0.25, right="put"), np.arange(8.0, 13.0)
     grid, product = fe.CTMCVarianceGrid(n_states=20, N=96, L=5), AmericanOption(strike=10.0, maturity=0.25, cp=-1)
 
-    def ours(nudge: float) -> Any:
-        model = jp.Heston(np.array([*AMERICANS])[:, None], 5.0, 0.16, 0.9 * nudge, 0.1)
-        return jp.price(option, model, jp.Market(spots, 0.1))
+    starts = np.array([*AMERICANS])[:, None]
+    ours = Priced(option, lambda nudge: jp.Heston(starts, 5.0, 0.16, 0.9 * nudge, 0.1), jp.Market(spots, 0.1))
 
     def peer(nudge: float) -> Any:
         def one(v0: float, spot: float) -> float:

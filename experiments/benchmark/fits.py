@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 import jaxprice as jp
+from experiments.benchmark.floors import Counted, operations
 from experiments.benchmark.quantlib_fit import START, Calibration, arrays
 from experiments.benchmark.race import Race
+from jaxprice.calibration.loop import minimise
+from jaxprice.calibration.task import task_of
 
 DAX, SPX, CRASH = "dax_2002-07-05.csv", "cboe_old_spx_2011-01-24.csv", "cboe_mid_spx_2020-03-22.dat"
 ORDERS = (16, 24, 32, 48, 64, 96, 128, 192)
@@ -41,12 +44,17 @@ def fits(label: str, name: str, goal: float) -> Iterator[Race]:
     def ours(nudge: float) -> jp.Fit:
         return jp.calibrate(quotes, jp.Heston(START[0] * nudge, *START[1:]))
 
+    def count() -> float:
+        task = task_of(quotes, jp.Heston(*START))
+        loop = partial(minimise, optimizer=task.optimizer, feller=False)
+        return operations(loop, task.starts, task.coordinates, task.surface, task.settings, turns=ours(1.0).steps)
+
     # The peer runs at the lowest order that comes within 0.1% of its own best fit.
     best = rmse(quotes, peer.fit(ORDERS[-1]))
     order = next(order for order in ORDERS if rmse(quotes, peer.fit(order)) <= best * 1.001)
     yield Race(
         f"{label} fit, {len(quotes)} quotes",
-        ours,
+        Counted(ours, count),
         f"QuantLib, order {order}",
         partial(peer.fit, order),
         goal,

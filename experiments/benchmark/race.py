@@ -54,11 +54,12 @@ class Race:
             return str(reference(result))
         return f"{np.abs(np.asarray(result) - reference).max():.0e}"
 
-    def run(self) -> str:
+    def run(self) -> tuple[str, float]:
+        """The row of the table, and our time."""
         start = time.perf_counter()
         result = jax.block_until_ready(self.ours(1.0))
         first = time.perf_counter() - start
         theirs = self._error(self.peer(1.0), self.reference if self.peer_reference is None else self.peer_reference)
         (wall, cpu), (peer, _) = medians(self.ours, self.peer)
         cells = self.name, self._error(result, self.reference), *map(duration, (wall, cpu, first)), self.peer_name
-        return f"| {' | '.join(cells)} | {theirs} | {duration(peer)} | **{peer / wall:,.1f}** | {self.goal:g} |"
+        return f"| {' | '.join(cells)} | {theirs} | {duration(peer)} | **{peer / wall:,.1f}** | {self.goal:g} |", wall

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import foureng as fe
-import jax
 import numpy as np
 import pyfeng
 
 import jaxprice as jp
 from experiments.benchmark.cases import MARKET, PARAMETERS, heston, peer_heston
+from experiments.benchmark.floors import Counted, Priced, operations
 from experiments.benchmark.race import Race
 from experiments.oracles import black
 
@@ -46,12 +46,6 @@ def peer_surface(options: jp.European, parameters: Any, grid: Any, slopes: bool,
     return np.moveaxis(rows, 0, -2)
 
 
-def our_surface(options: jp.European, parameters: Any, slopes: bool, nudge: float) -> Any:
-    if slopes:
-        return jax.tree.leaves(jp.greeks(options, heston(parameters, nudge), MARKET, which="model"))
-    return jp.price(options, heston(parameters, nudge), MARKET)
-
-
 def reference(options: jp.European, parameters: Any, slopes: bool) -> np.ndarray:
     """The peer's prices on a fine grid, and their differences of fourth order."""
 
@@ -68,7 +62,7 @@ def surfaces(slopes: bool) -> Iterator[Race]:
         options = surface(parameters)
         yield Race(
             f"{'Sensitivities' if slopes else 'Surface'}, {name}",
-            partial(our_surface, options, parameters, slopes),
+            Priced(options, partial(heston, parameters), MARKET, slopes=slopes),
             "foureng COS",
             partial(peer_surface, options, parameters, GRIDS[name], slopes),
             15,
@@ -83,9 +77,10 @@ def implied_vols() -> Iterator[Race]:
     strike, right = forward * np.exp(distance * vol * np.sqrt(expiry)), np.sign(distance)
     prices = np.exp(-0.03 * expiry) * black(forward, strike, vol**2 * expiry, right)
     options, peer = jp.European(strike, expiry, right=right), pyfeng.Bsm(0.2, intr=0.03)
+    invert = partial(jp.implied_vol, contract=options, market=MARKET)
     yield Race(
         "Implied volatility",
-        lambda nudge: jp.implied_vol(prices * nudge, options, MARKET),
+        Counted(lambda nudge: invert(prices * nudge), partial(operations, invert, prices)),
         "pyfeng",
         lambda nudge: peer.impvol(prices * nudge, strike, 100.0, expiry, cp=right),
         3,
