@@ -31,7 +31,8 @@ class PricedBook:
     """One entry per trade, in the book's order. `price`, `error` and `greeks` are per unit, or NaN if absent.
 
     `status` is "ok", or starts with "inaccurate" for a price that misses `tol`, or with "error" for a trade that has
-    no price. `totals` sums the price and each Greek, times the quantity, over the trades that have one.
+    no price. `totals` sums the price and each Greek, times the quantity, over the trades that have one. `notes` are
+    the book's: what was assumed, or left unread.
     """
 
     id: list[str]
@@ -40,6 +41,7 @@ class PricedBook:
     error: np.ndarray
     greeks: dict[str, np.ndarray]
     status: list[str]
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.id)
@@ -142,7 +144,8 @@ def price_book(
     for name in names:
         own = {x: y for x, y in columns.items() if x.partition("[")[0] == name or (name == "model" and x[:2] == "d_")}
         ordered.update(own or ({} if name == "model" else {name: np.full(size, np.nan)}))
-    return PricedBook(setting.book.id, setting.book.quantity, columns["price"], columns["error"], ordered, status)
+    read = setting.book
+    return PricedBook(read.id, read.quantity, columns["price"], columns["error"], ordered, status, read.notes)
 
 
 def _greek_columns(found: Any, names: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:

@@ -30,7 +30,7 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
         record = _parsed(decode(read_bytes(path, MOST_BYTES))[0])
         known = {**{cls.__name__: cls for cls in _descendants(Model)}, **classes(Value), "ImpliedCarry": ImpliedCarry}
         known.update({cls.__name__: cls for cls in models})
-        model, market = (_value(_entry(record, name, dict), known, True) for name in ("model", "market"))
+        model, market = (_value(name, _entry(record, name, dict), known, True) for name in ("model", "market"))
         for name, value, base in (("model", model, Model), ("market", market, Market)):
             if not isinstance(value, base):
                 raise ValueError(f"{name!r} holds a {type(value).__name__}, which is not a {name}")
@@ -39,11 +39,11 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
         return Fit(
             model,
             market,
-            np.atleast_1d(_numbers(_entry(record, "residuals", list))),
-            _numbers(_entry(record, "rmse", float | int | str)),
+            np.atleast_1d(_numbers("residuals", _entry(record, "residuals", list))),
+            _numbers("rmse", _entry(record, "rmse", float | int | str)),
             _entry(record, "converged", bool),
             _entry(record, "steps", int),
-            _value(_entry(record, "stderr", dict), known, False),
+            _value("stderr", _entry(record, "stderr", dict), known, False),
             as_date(_entry(record, "date", str | None)),
             tuple(map(str, _entry(record, "undetermined", list))),
         )
@@ -84,30 +84,31 @@ def _entry(record: dict[str, Any], name: str, kind: Any) -> Any:
     return record[name]
 
 
-def _numbers(plain: Any) -> Any:
+def _numbers(place: str, plain: Any) -> Any:
     try:
         array = np.array(plain)
         if array.dtype.kind not in "fiU":
             raise TypeError
         return array.astype(float) if array.ndim else float(array)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"expected numbers, but got {plain!r:.60}") from None
+        raise ValueError(f"{place} must hold numbers, but holds {plain!r:.60}: the file is damaged") from None
 
 
-def _value(plain: Any, known: dict[str, Any], constructed: bool) -> Any:
+def _value(place: str, plain: Any, known: dict[str, Any], constructed: bool) -> Any:
     """Standard errors travel in the model's class but are not parameters, so they bypass its constructor."""
     if isinstance(plain, list) and any(isinstance(part, dict) for part in plain):
-        return tuple(_value(part, known, constructed) for part in plain)
+        return tuple(_value(place, part, known, constructed) for part in plain)
     if not isinstance(plain, dict):
-        return _numbers(plain)
-    cls = known.get(str(plain.get("type")))
+        return _numbers(place, plain)
+    cls = known.get(_entry(plain, "type", str))
     if cls is None:
-        raise ValueError(f"the type {plain.get('type')!r:.60} is unknown. If it is your own model, define it first")
+        raise ValueError(f"the type {plain['type']!r:.60} is unknown. If it is your own model, define it first")
     if set(plain) != {"type", *cls._specs}:
         given = sorted(set(plain) - {"type"})
         raise ValueError(f"a {cls.__name__} has the fields {', '.join(cls._specs)}, but the file gives {given!r:.200}")
     fields = {
-        name: plain[name] if name in cls._static else _value(plain[name], known, constructed) for name in cls._specs
+        name: plain[name] if name in cls._static else _value(f"{place}.{name}", plain[name], known, constructed)
+        for name in cls._specs
     }
     if constructed:
         return cls(**fields)

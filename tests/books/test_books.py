@@ -23,6 +23,7 @@ def test_prices_greeks_and_totals_are_quantlibs():
     priced = jp.price_book(io.StringIO(VANILLAS), MODEL, MARKET, greeks=True)
     exact = [black(strike, 1.0, right) for _, strike, right in TERMS]
     assert priced.ok and priced.id == ["a", "b", "c"]
+    assert priced.notes == ("An empty quantity is taken as 1, first in row 4.",)
     np.testing.assert_allclose(priced.price, [x.value() for x in exact], rtol=1e-12)
     for name, argument in {"delta": [100], "gamma": [100], "vega": [1], "rho": [1], "theta": [100, 1]}.items():
         expected = [getattr(x, name)(*argument) for x in exact]

@@ -30,6 +30,8 @@ def test_version_1_is_read_and_written_as_it_always_was(tmp_path):
         ('"rho": -0.6', '"rho": -0.6, "rho": 0.6', "given twice"),
         ('"rate": 0.03,', "", "has the fields spot, rate, dividend"),
         ('"Heston"', '"os.system"', "is unknown"),
+        ('"Heston"', "null", "'type' is missing"),
+        ('"rho": -0.6', '"rho": null', "model.rho must hold numbers"),
     ],
 )
 def test_a_newer_or_damaged_fit_is_refused(tmp_path, old, new, message):
