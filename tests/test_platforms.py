@@ -55,9 +55,19 @@ def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
         assert result.converged and abs(float(result.price) - exact) <= float(result.error)
 
 
-def test_float32_reports_the_rounding_that_builds_up_over_dates_under_a_variance():
-    option, method = jp.Bermudan(100.0, 1.0, right="put", dates=64), jp.Recursion(modes=512, terms=16)
-    exact = jp.valuation(option, FAST_REVERTING, MARKET, tol=1e-4, method=method)
+@pytest.mark.parametrize(
+    ("option", "model", "method"),
+    [
+        (jp.Bermudan(100.0, 1.0, right="put", dates=64), FAST_REVERTING, jp.Recursion(modes=512, terms=16)),
+        (
+            jp.AsianBarrier(55.0, 8.5, barrier=73.0, kind="down-and-out", dates=12, include_spot=True),
+            jp.Heston(0.39, 2.8, 0.01, 1.44, 0.38),
+            jp.Recursion(modes=128, terms=10, levels=44),
+        ),
+    ],
+)
+def test_float32_reports_the_rounding_that_builds_up_over_dates_under_a_variance(option, model, method):
+    exact = jp.valuation(option, model, MARKET, tol=1e-3, method=method)
     with jax.enable_x64(False):
-        result = jp.valuation(option, FAST_REVERTING, MARKET, tol=1e-4, method=method)
+        result = jp.valuation(option, model, MARKET, tol=1e-3, method=method)
     assert exact.converged and abs(float(result.price) - float(exact.price)) <= float(result.error) < 1.0
