@@ -60,8 +60,8 @@ def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
     [
         (jp.Bermudan(100.0, 1.0, right="put", dates=64), FAST_REVERTING, jp.Recursion(modes=512, terms=16)),
         (
-            jp.AsianBarrier(55.0, 8.5, barrier=73.0, kind="down-and-out", dates=12, include_spot=True),
-            jp.Heston(0.39, 2.8, 0.01, 1.44, 0.38),
+            jp.AsianBarrier(79.0, 0.4, barrier=116.0, kind="up-and-out", dates=100, include_spot=True),
+            jp.Heston(0.09, 3.7, 0.034, 0.61, -0.74),
             jp.Recursion(modes=128, terms=10, levels=44),
         ),
     ],
