@@ -56,18 +56,19 @@ def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
 
 
 @pytest.mark.parametrize(
-    ("option", "model", "method"),
+    ("option", "model", "method", "tol"),
     [
-        (jp.Bermudan(100.0, 1.0, right="put", dates=64), FAST_REVERTING, jp.Recursion(modes=512, terms=16)),
+        (jp.Bermudan(100.0, 1.0, right="put", dates=64), FAST_REVERTING, jp.Recursion(modes=512, terms=16), 1e-4),
         (
             jp.AsianBarrier(79.0, 0.4, barrier=116.0, kind="up-and-out", dates=100, include_spot=True),
             jp.Heston(0.09, 3.7, 0.034, 0.61, -0.74),
             jp.Recursion(modes=128, terms=10, levels=44),
+            1e-3,
         ),
     ],
 )
-def test_float32_reports_the_rounding_that_builds_up_over_dates_under_a_variance(option, model, method):
-    exact = jp.valuation(option, model, MARKET, tol=1e-3, method=method)
+def test_float32_reports_the_rounding_that_builds_up_over_dates_under_a_variance(option, model, method, tol):
+    exact = jp.valuation(option, model, MARKET, tol=tol, method=method)
     with jax.enable_x64(False):
-        result = jp.valuation(option, model, MARKET, tol=1e-3, method=method)
+        result = jp.valuation(option, model, MARKET, tol=tol, method=method)
     assert exact.converged and abs(float(result.price) - float(exact.price)) <= float(result.error) < 1.0
