@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprice.market.curves import FUNCTIONS, is_function, tabulate
 from jaxprice.numerics.pytree import ALL_AXES, Leaf, Value, batch_shape, broadcast_shapes, describe
-from jaxprice.numerics.tracing import as_float, float_type, peek, with_value
+from jaxprice.numerics.tracing import as_float, in_float64, peek, with_value
 
 # float32 has seven digits, and a price is the sum of many rounded terms.
 FLOAT32_TOL = 1e-5
@@ -47,7 +47,7 @@ def check_tol(tol: Any, default: float) -> float:
         tol = default
     elif not isinstance(tol, float | int | np.floating | jax.Array) or np.ndim(tol) or not 0 < (peek(tol) or 0) < 1:
         raise ValueError(f"tol must be a concrete number above 0 and below 1, but got {tol!r:.80}")
-    if tol < FLOAT32_TOL and float_type() is not np.float64:
+    if tol < FLOAT32_TOL and not in_float64():
         raise ValueError(f"float32 cannot reach tol={tol:g}: {FLOAT64_FIX}, or pass a tol of at least {FLOAT32_TOL:g}")
     return float(tol)
 

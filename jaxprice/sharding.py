@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxprice.numerics.tracing import float_type
+from jaxprice.numerics.tracing import in_float64
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
@@ -42,7 +42,7 @@ def map_sharded(
         if device.process_index == jax.process_index()
     }
     results: dict[int, Arrays] = {}
-    stopped, wide, total = threading.Event(), float_type() is np.float64, sum(map(len, shares.values()))
+    stopped, wide, total = threading.Event(), in_float64(), sum(map(len, shares.values()))
 
     def run_share(share: Iterable[int]) -> None:
         for index in share:

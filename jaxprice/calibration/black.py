@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxprice.checks import FLOAT64_FIX
 from jaxprice.implied import black_vol
-from jaxprice.numerics.tracing import compiled, float_type
+from jaxprice.numerics.tracing import compiled, in_float64
 
 # Arrays are inverted in pieces of one length, so that the kernel compiles once.
 _PIECE = 2048
 
 
 def require_float64() -> None:
-    if float_type() is not np.float64:
+    if not in_float64():
         raise ValueError(f"float32 cannot resolve the volatilities of options far from the money: {FLOAT64_FIX}")
 
 

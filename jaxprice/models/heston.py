@@ -14,7 +14,7 @@ from jaxprice.models.variance_step import leverage, pace, variance_step
 from jaxprice.numerics.domains import NON_NEGATIVE
 from jaxprice.numerics.elementary import angle, cexp, clog, csqrt, norm, polynomial, real_to_complex, reciprocal, scale
 from jaxprice.numerics.pytree import Numeric, number
-from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64
 
 # Series of (1 - (1 - exp(-x)) / x) / x and (1 - log(1 + y) / y) / y, exact to rounding within their radii.
 _EXP_SERIES = tuple((-1) ** n / math.factorial(n + 2) for n in range(7))
@@ -92,7 +92,7 @@ class Heston(AffineModel):
 
 def off_zero(kappa: Numeric, tilt: Numeric) -> Array:
     """Nudge `kappa` off 0 and off `tilt`, where the square root below has no derivative, by too little to see."""
-    nudge = 1e-13 if epsilon() < 1e-10 else 1e-7
+    nudge = 1e-13 if in_float64() else 1e-7
     return kappa + jnp.where((kappa < nudge) | (jnp.abs(kappa - tilt) < nudge), 3 * nudge, 0.0)
 
 

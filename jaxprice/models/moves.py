@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import epsilon
+from jaxprice.numerics.tracing import in_float64
 
 _FEW_TERMS = 4
 
@@ -50,7 +50,7 @@ class JointMove(NamedTuple):
 
 def least_variance() -> float:
     """A variance too small to move a price, whose root can still be differentiated twice."""
-    return 1e-28 if epsilon() < 1e-10 else 1e-14
+    return 1e-28 if in_float64() else 1e-14
 
 
 def deviation(variance: Numeric) -> Array:

@@ -32,9 +32,13 @@ def float_type() -> type:
     return np.float64 if jax.config.jax_enable_x64 else np.float32  # type: ignore[attr-defined]
 
 
+def in_float64() -> bool:
+    return float_type() is np.float64
+
+
 def epsilon() -> float:
     """The spacing of floats at 1."""
-    return 2.0**-52 if float_type() is np.float64 else 2.0**-23
+    return 2.0**-52 if in_float64() else 2.0**-23
 
 
 def flattened(tree: Any) -> tuple[Sequence[Any], Any]:

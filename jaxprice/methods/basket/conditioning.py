@@ -13,7 +13,7 @@ from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import log, once
-from jaxprice.numerics.tracing import as_float, epsilon, with_value
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64, with_value
 
 # The payoff is at most 1, and the normal mass beyond this many deviations is below rounding.
 _REACH = 8.3
@@ -28,7 +28,7 @@ def _price(problem: Problem) -> tuple[Array, Array]:
     covariance = problem.model._covariance(as_float(problem.market._now), problem.contract.expiry)
     (across, shared), (_, along) = jnp.einsum("ia,ab,jb->ij", ratios, covariance, ratios, precision="highest")
     # Y is widened by a few roundings, so that its range has a length.
-    along = with_value(along, jnp.maximum(along, 0.0)) + (1e4 * epsilon() if epsilon() < 1e-10 else 1e-5) ** 2
+    along = with_value(along, jnp.maximum(along, 0.0)) + (1e4 * epsilon() if in_float64() else 1e-5) ** 2
     size, slope = jnp.sqrt(along), shared / along
     rest = deviation(across - slope * shared)
     # Given Y = y, the larger term has the mean exp(log_b + slope y).

@@ -26,7 +26,7 @@ from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.methods.transform import log_moment, log_transform
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
-from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64
 
 _LADDER = (64, 128, 256, 1 << 18)
 # Past the most nodes of a single grid, shells have this many each, and each box is this many times smaller.
@@ -46,12 +46,12 @@ _CHECKING_SHARE = 0.75
 
 def _blur() -> float:
     """A deviation added to both variables, so that a certain outcome has a density too."""
-    return 1e-8 if epsilon() < 1e-10 else 1e-5
+    return 1e-8 if in_float64() else 1e-5
 
 
 def _farthest() -> float:
     """The most that a box may reach: its exponential must not overflow."""
-    return 600.0 if epsilon() < 1e-10 else 40.0
+    return 600.0 if in_float64() else 40.0
 
 
 class _Law:

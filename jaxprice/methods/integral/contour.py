@@ -15,7 +15,7 @@ from jaxprice.methods.integral.legs import Law, exchange
 from jaxprice.methods.integral.payoffs import Payoff, least_variance
 from jaxprice.methods.problem import Problem
 from jaxprice.numerics.elementary import cexp, log, norm, reciprocal, scale
-from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64
 
 # The saddle is sought between these distances from [0, 1], in rounds that each shrink the bracket up to sevenfold.
 _NEAREST, _POINTS, _ROUNDS = 1e-2, 16, 6
@@ -27,7 +27,7 @@ _LARGEST_EXPONENT = 60.0
 
 def _farthest() -> float:
     """How far from the origin a transform can be evaluated: its fourth power must not overflow."""
-    return 1e14 if epsilon() < 1e-10 else 1e7
+    return 1e14 if in_float64() else 1e7
 
 
 def _saddle(law: Law, payoff: Payoff, k: Array, side: Array) -> tuple[Array, Array]:

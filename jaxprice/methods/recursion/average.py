@@ -23,7 +23,7 @@ from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cexp, cos_sin, scale
-from jaxprice.numerics.tracing import as_float, epsilon, with_value
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64, with_value
 
 # The knock-out has a kink at x = 0. At this place in a cell, its leading error in the trapezoid rule is 0.
 _KINK_OFFSET = 0.5 - 12**-0.5
@@ -117,7 +117,7 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
         matrix = matrix if carry is None else matrix * cexp(scale(z, carry))
         parts = jnp.stack([jnp.stack([matrix.real, -matrix.imag]), jnp.stack([matrix.imag, matrix.real])])
         wholes = _pieces(parts.transpose(4, 0, 3, 1, 2), frequencies)
-        if len(lanes) > 1 and not basis.constant and epsilon() > 1e-10:
+        if len(lanes) > 1 and not basis.constant and not in_float64():
             # In float32 the last terms are lost in rounding, which would otherwise be common to all lanes.
             wholes[1] *= basis.clear_of_rounding()[:, None, None]
         return [whole[:, :, : lane.terms, :, : lane.terms] for whole, lane in zip(wholes, lanes, strict=True)]
@@ -159,7 +159,7 @@ class AverageBarrier(Recursive):
         sizes = np.maximum(_LANES[: plan.lanes] * [method.modes, method.levels, method.terms], 1).astype(int)
         values = _values(problem, plan, at, sizes.tolist())
         gap = (jnp.abs(values - values[0]) * as_float(_GAP_WEIGHTS[: len(values), None])).max(axis=0)
-        gap *= 1 if epsilon() < 1e-10 else 2  # The fewer terms show only a part of the rounding.
+        gap *= 1 if in_float64() else 2  # The fewer terms show only a part of the rounding.
         floor = (2 * chance + 256 * epsilon()) * size
         value = with_value(values[0], jnp.clip(values[0], 0.0, size))
         price, error = better_of((value, gap + floor), (sure, doubt + floor), tol * problem.market.spot)

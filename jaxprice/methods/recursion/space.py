@@ -20,7 +20,7 @@ from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.methods.sizes import Recursion
 from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cis, once, scale
-from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.numerics.tracing import as_float, in_float64
 
 # Each lane's share of the modes and of the terms. The last lane guards against an accidental agreement of the others.
 LANES = np.array([[1, 1], [2 / 3, 1], [1, 3 / 4], [5 / 6, 7 / 8]])
@@ -34,7 +34,7 @@ def kept_terms(basis: VarianceBasis, lanes: int) -> Any:
     In float32 the last terms are lost in rounding, and a lane that dropped only those would hide the loss.
     """
     kept = np.arange(basis.terms) < np.maximum(np.floor(LANES[:lanes, 1:] * basis.terms), 1)
-    if basis.constant or epsilon() < 1e-10:
+    if basis.constant or in_float64():
         return kept
     return kept & (basis.clear_of_rounding() | (np.arange(lanes) != _THINNED)[:, None])
 
@@ -46,7 +46,7 @@ def lane_errors(values: Array, guard: float = 2.0) -> Array:
     """
     gaps = jnp.abs(values[1:] - values[0]) if len(values) > 1 else jnp.zeros((len(LANES), *values.shape[1:]))
     # Rounding's damping is common to all lanes, and in float32 the fewer terms show only a part of it.
-    own = jnp.stack([gaps[0], gaps[1] * (1 if epsilon() < 1e-10 else 3)], axis=-1) + jnp.finfo(gaps.dtype).tiny
+    own = jnp.stack([gaps[0], gaps[1] * (1 if in_float64() else 3)], axis=-1) + jnp.finfo(gaps.dtype).tiny
     return own + guard * gaps[2][..., None] * own / own.sum(axis=-1, keepdims=True)
 
 
@@ -71,7 +71,7 @@ class Space:
 
     def z(self, frequencies: np.ndarray) -> Array:
         # Beyond the cap a transform's fourth power overflows, and no transform changes enough to matter.
-        u = jnp.minimum(as_float(frequencies) / self.half, 1e11 if epsilon() < 1e-10 else 1e6)
+        u = jnp.minimum(as_float(frequencies) / self.half, 1e11 if in_float64() else 1e6)
         return lax.complex(jnp.full_like(u, self.tilt), u)
 
     def drift(self, carry: Array) -> Array:
