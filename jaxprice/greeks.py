@@ -18,8 +18,9 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
 from jaxprice.numerics.pytree import Numeric, Value, batch_shape
-from jaxprice.numerics.tracing import compiled, nan_unless
+from jaxprice.numerics.tracing import nan_unless
 from jaxprice.pricing import Job, prepare
+from jaxprice.runtime.programs import compiled
 
 # Each Greek as the directions that the price is differentiated along.
 _DIRECTIONS: dict[str, tuple[str, ...]] = {

@@ -13,7 +13,8 @@ from jaxprice.market.market import Market
 from jaxprice.methods.black_inverse import total_deviation
 from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.pytree import Numeric, Value, as_numeric, number
-from jaxprice.numerics.tracing import compiled, concretely, epsilon, nan_unless, peek
+from jaxprice.numerics.tracing import concretely, epsilon, nan_unless, peek
+from jaxprice.runtime.programs import compiled
 
 
 class _Quoted(Value):

@@ -24,7 +24,8 @@ from jaxprice.models.moves import deviation, mixed
 from jaxprice.numerics import sobol
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.pytree import Numeric, Rule, Value, number
-from jaxprice.numerics.tracing import as_float, compiled, nan_unless, peek
+from jaxprice.numerics.tracing import as_float, nan_unless, peek
+from jaxprice.runtime.programs import compiled
 
 # Steps over all the paths of a chunk, which bounds the memory that the steps between `times` take.
 _CHUNK = 1 << 17

@@ -15,7 +15,7 @@ from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model
 from jaxprice.numerics.ladder import rung
-from jaxprice.sharding import Arrays, Progress, devices, map_sharded
+from jaxprice.runtime.devices import Arrays, Progress, devices, map_sharded
 
 # The most prices in one piece: of contracts that cost a microsecond, and of those that cost milliseconds.
 _MOST_CHEAP, _MOST_DEAR = 1 << 18, 1 << 10

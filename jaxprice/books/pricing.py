@@ -16,7 +16,7 @@ from jaxprice.files.writing import write_table
 from jaxprice.greeks import greeks as greeks_of
 from jaxprice.numerics.pytree import describe
 from jaxprice.pricing import valuation
-from jaxprice.sharding import Arrays, Progress
+from jaxprice.runtime.devices import Arrays, Progress
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga")
 OK = "ok"

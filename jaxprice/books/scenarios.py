@@ -14,7 +14,7 @@ from jaxprice.files.books import Batch
 from jaxprice.files.writing import write_table
 from jaxprice.numerics.pytree import Numeric, as_numeric
 from jaxprice.pricing import valuation
-from jaxprice.sharding import Arrays, Progress
+from jaxprice.runtime.devices import Arrays, Progress
 
 SPOT_SHIFTS, VOL_SHIFTS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2), (-0.05, 0.0, 0.05, 0.1)
 MOST_SHIFTS = 201

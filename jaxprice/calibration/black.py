@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxprice.checks import FLOAT64_FIX
 from jaxprice.implied import black_vol
-from jaxprice.numerics.tracing import compiled, in_float64
+from jaxprice.numerics.tracing import in_float64
+from jaxprice.runtime.programs import compiled
 
 # Arrays are inverted in pieces of one length, so that the kernel compiles once.
 _PIECE = 2048

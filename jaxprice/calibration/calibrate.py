@@ -13,7 +13,7 @@ from jaxprice.calibration.task import Task, task_of
 from jaxprice.checks import AccuracyWarning, warn
 from jaxprice.models.heston import Heston
 from jaxprice.numerics.pytree import describe
-from jaxprice.sharding import map_sharded
+from jaxprice.runtime.devices import map_sharded
 
 # No market quotes volatility better than this, so an exact fit to synthetic quotes is judged as if it had this noise.
 _LEAST_NOISE = 5e-4

@@ -12,7 +12,7 @@ from jaxprice.calibration.coordinates import Coordinates
 from jaxprice.calibration.levenberg import held_step, normal_equations
 from jaxprice.calibration.objective import Surface, feller_excess, model_vols, softened
 from jaxprice.calibration.starts import admissible
-from jaxprice.numerics.tracing import compiled
+from jaxprice.runtime.programs import compiled
 
 # A point is judged by the decrease that a Gauss-Newton step still promises. It is small beside a share of the loss,
 # plus the loss of a given error in every volatility. The loop aims at the first pair, and the second has converged.

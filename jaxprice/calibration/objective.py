@@ -21,8 +21,8 @@ from jaxprice.market.curves import Curve
 from jaxprice.market.market import Market
 from jaxprice.methods.transform import log_transform
 from jaxprice.numerics.ladder import rung
-from jaxprice.numerics.tracing import compiled
 from jaxprice.pricing import price
+from jaxprice.runtime.programs import compiled
 
 UNIT_MARKET = Market(1.0)
 # A model's value far below the market's is lost in the quadrature's error, and its volatility is noise. So the search

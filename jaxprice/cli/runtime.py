@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxprice
-from jaxprice.sharding import devices
+from jaxprice.runtime.devices import devices
 
 # How long the processes of a run wait for each other at the start, and for one that has fallen silent.
 _JOIN_SECONDS, _SILENCE_SECONDS = 120, 30

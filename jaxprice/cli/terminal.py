@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from jaxprice.sharding import Progress
+from jaxprice.runtime.devices import Progress
 
 
 def printable(text: str) -> str:

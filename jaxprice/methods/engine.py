@@ -10,7 +10,8 @@ from jax import Array
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.tiles import Tiling, lay_out
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import compiled, epsilon
+from jaxprice.numerics.tracing import epsilon
+from jaxprice.runtime.programs import compiled
 
 # The default tolerances, as fractions of the spot.
 EXACT, DETERMINISTIC, EXTRAPOLATED, SIMULATED = 1e-10, 1e-6, 1e-5, 1e-4

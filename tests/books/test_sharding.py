@@ -19,7 +19,7 @@ PRICE = ["price", "book.csv", "--vol", "0.2", "--spot", "100", "--rate", str(RAT
 ON_DEVICES = f"""
 import jax, numpy as np, jaxprice as jp
 from jaxprice.cli import main
-from jaxprice.sharding import map_sharded
+from jaxprice.runtime.devices import map_sharded
 assert main({PRICE}) == 0
 used = map_sharded(lambda _: {{"id": np.array(jax.numpy.zeros(1).device.id)}}, range(6), inputs=())
 assert [x["id"] for x in used] == [0, 1, 2, 3, 0, 1], used

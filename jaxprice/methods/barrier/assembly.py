@@ -15,7 +15,8 @@ from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier, Method
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import compiled, epsilon, is_traced, not_negative
+from jaxprice.numerics.tracing import epsilon, is_traced, not_negative
+from jaxprice.runtime.programs import compiled
 
 _BLACK, _INTEGRAL = BlackFormula(), OneIntegral()
 

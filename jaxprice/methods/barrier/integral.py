@@ -24,7 +24,8 @@ from jaxprice.methods.transform import log_transform
 from jaxprice.numerics.elementary import cexp, cis, scale
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import as_float, compiled, epsilon, is_traced
+from jaxprice.numerics.tracing import as_float, epsilon, is_traced
+from jaxprice.runtime.programs import compiled
 
 MOST_POINTS = 4e8
 _MOST_DIMENSIONS = 4

@@ -19,7 +19,7 @@ from jaxprice.models.base import AffineModel
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import map_where
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import compiled, fetch_soon
+from jaxprice.runtime.programs import compiled, fetch_soon
 
 _FREE = ("contract.strike", "contract.moneyness", "contract.right", "contract.past_", "market")
 _TRACED_NODES, _PLAIN_NODES, _MOST_NODES = 512, 2048, 1 << 16

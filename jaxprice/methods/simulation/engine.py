@@ -19,7 +19,8 @@ from jaxprice.methods.tiles import Layout, Tiling, lay_out, over_tiles
 from jaxprice.numerics import sobol
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import repeat_while
-from jaxprice.numerics.tracing import compiled, peek, with_value
+from jaxprice.numerics.tracing import peek, with_value
+from jaxprice.runtime.programs import compiled
 
 _FREE = tuple(
     f"contract.{name}"

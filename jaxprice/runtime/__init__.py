@@ -1,0 +1,1 @@
+"""How work is compiled, kept, batched, refined and shared among devices. Nothing here knows finance."""
