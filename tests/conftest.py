@@ -19,11 +19,15 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compilation, so its workers and subprocesses share one cache for the run."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    """Most of the suite's time is compilation, so its workers and subprocesses share what is compiled in one run.
+
+    Plain calls use a temporary store. JAX's own cache serves the tests' calls of `jit`, `grad` and `vmap`.
+    """
+    if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxprice-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAXPRICE_STORE_DIR"] = os.path.join(folder.name, "store")
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "jax"))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
@@ -44,8 +48,9 @@ def chains():
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an entry whenever JAX lowers a function for compilation."""
+def compilations(monkeypatch):
+    """A list that gains an entry whenever JAX lowers a function for compilation. The store is off meanwhile."""
+    monkeypatch.setenv("JAXPRICE_STORE", "off")
     seen = []
 
     def listen(event, duration, **details):

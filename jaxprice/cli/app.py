@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -44,7 +43,7 @@ def _program(
 
 
 def info(device: Device = None, as_json: Json = False) -> None:
-    """Show the versions, backend, devices, precision and compilation cache."""
+    """Show the versions, backend, devices, precision and the folder of compiled programs."""
     with runtime.session(device):
         facts = runtime.facts()
     if as_json:
@@ -59,10 +58,7 @@ for _command in (calibrate, price, scenarios, demo, info):
 
 
 def _show_warning(message: Any, *unused: Any) -> None:
-    if re.match(_CACHE_TROUBLE, str(message)):  # It costs a compilation, and nothing else.
-        runtime.forget_damaged(str(message))
-    else:
-        complain(f"warning: {message}")
+    complain(f"warning: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -77,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for category in (jaxprice.AccuracyWarning, jaxprice.CalibrationWarning, jaxprice.UnitsWarning):
             warnings.simplefilter("always", category)
         warnings.simplefilter("ignore", jaxprice.BookWarning)  # The commands list the trades themselves.
-        warnings.filterwarnings("always", _CACHE_TROUBLE)
+        warnings.filterwarnings("ignore", _CACHE_TROUBLE)  # It costs a compilation, and nothing else.
         try:
             app(arguments, prog_name="jaxprice")
         except SystemExit as done:

@@ -1,19 +1,16 @@
-"""What the command line sets up for itself: float64, the device, other processes, and the compilation cache."""
+"""What the command line sets up for itself: float64, the device, and other processes."""
 
 import contextlib
-import hashlib
-import os
 import platform
 import re
-import sys
 from collections.abc import Iterator
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 import jaxprice
+from jaxprice.runtime import store
 from jaxprice.runtime.devices import devices
 
 # How long the processes of a run wait for each other at the start, and for one that has fallen silent.
@@ -35,7 +32,6 @@ def choose(device: str | None) -> None:
 @contextlib.contextmanager
 def session(device: str | None, cluster: Cluster | None = None) -> Iterator[None]:
     jax.config.update("jax_enable_x64", True)
-    _use_cache()
     device = device or _before_command[0]
     if cluster is not None and any(part is not None for part in cluster):
         if device is not None:
@@ -90,36 +86,6 @@ def _join(cluster: Cluster) -> None:
         raise ConnectionError(f"cannot join the processes at {coordinator}: {error}") from None
 
 
-def _processor() -> str:
-    """Code compiled for one processor can crash another, and machines often share a home directory."""
-    features = platform.machine() + platform.processor() if sys.platform != "linux" else platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return hashlib.sha256(features.encode()).hexdigest()[:12]
-
-
-def _use_cache() -> None:
-    """Keep compiled code between runs, if there is somewhere to keep it."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            folder = Path(home, "jaxprice", _processor())
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def forget_damaged(message: str) -> None:
-    """Delete the cached code of a function that JAX could not read back, as it would never write over it."""
-    found = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", message)
-    if found:
-        with contextlib.suppress(OSError):
-            for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{found[1]}-*-cache"):  # type: ignore[attr-defined]
-                entry.unlink()
-
-
 def facts() -> dict[str, Any]:
     present, config = devices(), jax.config.values
     return {
@@ -129,5 +95,5 @@ def facts() -> dict[str, Any]:
         "backend": present[0].platform,
         "devices": [f"{x.platform}:{x.id}" + f" ({x.device_kind})" * (x.device_kind != x.platform) for x in present],
         "precision": "float64" if config["jax_enable_x64"] else "float32",
-        "cache": (config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]) or "none",
+        "cache": str(store.folder() or "none"),
     }

@@ -3,24 +3,78 @@
 import functools
 import math
 import os
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax._src.config import trace_context  # The settings by which `jax.jit` itself tells programs apart.
 from jax.core import Tracer
+from jax.extend.backend import get_default_device, register_backend_cache
 
 from jaxprice.numerics.tracing import as_float, concretely, flattened, float_type
+from jaxprice.runtime.executables import load_or_compile
+from jaxprice.runtime.keys import key_of
 
 T = TypeVar("T")
 
 _LONGEST_POLL = 5e-4
 _SCALAR = ((), 2)
 _registry = jax.tree_util.default_registry
-SERIAL: dict[str, Any] = {
-    "compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
-}
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+# The most programs of one function that stay in memory.
+_MOST_PROGRAMS = 1024
+
+# The structure of the arguments, the shape and kind of each leaf, the static options, and whether to stay on a thread.
+Spec = tuple[Any, tuple[tuple[tuple[int, ...], int], ...], tuple[tuple[str, Hashable], ...], bool]
+Program = Callable[[np.ndarray, np.ndarray | None], Any]
+
+
+class _Programs:
+    """The programs of one function that this process holds. Each is made once, by the first thread to want it."""
+
+    def __init__(self, function: Callable[..., Any], packed: Callable[..., Any]) -> None:
+        self.function, self.packed = function, packed
+        # Comparing the settings with those of the last call is several times cheaper than hashing them.
+        self.latest: dict[Spec, tuple[Hashable, Program]] = {}
+        self._made: dict[tuple[Spec, Hashable], Program] = {}
+        self._locks: dict[tuple[Spec, Hashable], threading.Lock] = {}
+        register_backend_cache(self, f"jaxprice's {function.__name__}")
+
+    def find(self, spec: Spec, floats: np.ndarray, indices: np.ndarray | None) -> Program:
+        settings = trace_context()
+        program = self._made.get((spec, settings))
+        if program is None:
+            if len(self._made) >= _MOST_PROGRAMS:
+                self.cache_clear()
+            with self._locks.setdefault((spec, settings), threading.Lock()):
+                program = self._made.get((spec, settings))
+                if program is None:
+                    program = self._made[spec, settings] = self._make(spec, floats, indices)
+        self.latest[spec] = settings, program
+        return program
+
+    def _make(self, spec: Spec, floats: np.ndarray, indices: np.ndarray | None) -> Program:
+        def jitted(suffix: str) -> jax.stages.Wrapped:
+            def program(floats: jax.Array, indices: jax.Array | None) -> Any:
+                return self.packed(spec, floats, indices)
+
+            program.__name__ = program.__qualname__ = self.function.__name__ + suffix
+            return jax.jit(program, compiler_options=_SERIAL if spec[-1] else None)
+
+        ordinary = not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
+        key = key_of((self.function, spec), get_default_device()) if ordinary else None
+        if key is None:  # A user's function may close over anything, even a tracer, so it is left to `jit`.
+            return jitted("")
+        return load_or_compile(key, lambda suffix: jitted(suffix).lower(floats, indices))
+
+    def cache_clear(self) -> None:
+        """`jax.clear_caches` calls this."""
+        self.latest.clear()
+        self._made.clear()
+        self._locks.clear()
 
 
 def _is_index(leaf: Any) -> bool:
@@ -33,14 +87,17 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     Each argument of a jitted call costs several microseconds to transfer, so host leaves travel in one float
     array and one int32 array. That also gives Python floats and 0-d arrays the same compiled code.
 
+    The program of a concrete call is kept in the store, so a later process neither traces nor compiles it. Hence
+    `function` must depend on nothing but its arguments and the package's source.
+
     `serial=True` keeps a concrete call on one CPU thread. Below a millisecond, waking another costs more than it saves.
     """
 
     def direct(options: Any, first: Any, rest: Any) -> Any:
         return function(first, *rest, **dict(options))
 
-    def packed(spec: Any, floats: jax.Array, indices: jax.Array | None) -> Any:
-        structure, forms, options = spec
+    def packed(spec: Spec, floats: jax.Array, indices: jax.Array | None) -> Any:
+        structure, forms, options, _ = spec
         # Scalars come first among the floats.
         sources: Any = floats, indices, floats
         starts, leaves = [forms.count(_SCALAR), 0, 0], []
@@ -50,9 +107,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             starts[kind] += size
         return direct(options, *structure.unflatten(leaves))
 
-    direct.__name__ = packed.__name__ = function.__name__
+    direct.__name__ = function.__name__
     run_direct = jax.jit(direct, static_argnums=0)
-    run_packed = {False: jax.jit(packed, static_argnums=0), True: jax.jit(packed, static_argnums=0, **SERIAL)}
+    programs = _Programs(function, packed)
+    latest = programs.latest
 
     @functools.wraps(function)
     def call(first: Any, *rest: Any, serial: bool = False, **options: Any) -> Any:
@@ -75,10 +133,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                     continue
             scalars.append(leaf)
             forms.append(_SCALAR)
-        spec = structure, tuple(forms), tuple(options.items())
-        arrays = [np.concatenate(floats, dtype=float_type()), np.concatenate(indices) if indices else None]
+        spec = structure, tuple(forms), tuple(options.items()), serial
+        numbers: np.ndarray = np.concatenate(floats, dtype=float_type())
+        counts = np.concatenate(indices) if indices else None
         with concretely():
-            return run_packed[serial](spec, *arrays)
+            found = latest.get(spec)
+            if found is not None and found[0] == trace_context():
+                return found[1](numbers, counts)
+            return programs.find(spec, numbers, counts)(numbers, counts)
 
     return call
 

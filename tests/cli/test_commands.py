@@ -24,9 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("chain.csv").write_text(written.cboe_new())
     Path("book.csv").write_text("id,contract,quantity,strike,expiry,right\na,European,2,90,1,call\n")
-    least = jax.config.jax_persistent_cache_min_compile_time_secs
-    yield lambda *arguments: (main(arguments), *capsys.readouterr())
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    return lambda *arguments: (main(arguments), *capsys.readouterr())
 
 
 def test_from_a_chain_to_a_priced_book_in_two_commands(run):
@@ -128,7 +126,7 @@ def test_demo_finds_its_model_and_says_that_it_is_synthetic(run, monkeypatch):
 
 def test_a_new_process_survives_a_damaged_or_unwritable_cache(run, tmp_path):
     def price(cache):
-        settings = {x: y for x, y in os.environ.items() if x not in ("JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_X64")}
+        settings = {x: y for x, y in os.environ.items() if x not in ("JAXPRICE_STORE_DIR", "JAX_ENABLE_X64")}
         settings.update(XDG_CACHE_HOME=str(tmp_path / cache), PYTHONPATH=str(Path(__file__).parents[2]))
         command = [sys.executable, "-m", "jaxprice", "price", "book.csv", "--vol", "0.2", *DIRECT, "--json"]
         done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
@@ -137,7 +135,7 @@ def test_a_new_process_survives_a_damaged_or_unwritable_cache(run, tmp_path):
         )
 
     price("cache")
-    entries = list(tmp_path.glob("cache/jaxprice/*/*-cache"))
+    entries = list(tmp_path.glob("cache/jaxprice/programs/*.program"))
     for entry in entries:
         entry.write_bytes(b"damaged")
     price("cache")

@@ -1,0 +1,57 @@
+"""Machine code for a program: loaded from the store if it is there, and otherwise compiled and then stored."""
+
+import contextlib
+import math
+import pickle
+import zlib
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
+from jax.extend.backend import get_default_device
+from jax.stages import Compiled, Lowered
+
+from jaxprice.runtime import keys, store
+
+
+def load_or_compile(key: str, lower: Callable[[str], Lowered]) -> Compiled:
+    """The program with this key, for the default device. `lower` traces it, with a suffix to its name."""
+    content = store.read(key)
+    if content is not None:
+        # Whatever stops a program from loading, compiling it is the remedy, and that also replaces the entry.
+        with contextlib.suppress(Exception):
+            return _loaded(content)
+    if not store.is_writable():
+        return lower("").compile()
+    # A program that came out of JAX's own cache serialises without its machine code, and fails only when it is run.
+    # So one that is bound for the store has a name of its own, under which this thread writes nothing to that cache.
+    with persistent_cache_min_compile_time_secs(math.inf):
+        program = lower("_stored").compile()
+    if keys.source_is_as_imported():
+        with contextlib.suppress(Exception):  # Some backends cannot serialise, and none can with hoisted constants.
+            store.write(key, _serialised(program))
+    return program
+
+
+def _serialised(program: Compiled) -> bytes:
+    from jax.experimental.serialize_executable import serialize
+
+    return zlib.compress(pickle.dumps(serialize(program)), level=1)
+
+
+def _loaded(content: bytes) -> Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    code, inputs, outputs = pickle.loads(zlib.decompress(content))
+    if b"lapack_" in code or b"blas_" in code:
+        _bind_lapack()
+    device: jax.Device = get_default_device()
+    return deserialize_and_load(code, inputs, outputs, backend=device.client, execution_devices=[device])
+
+
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines when it lowers a call to one. A loaded program would call a null pointer."""
+    from jaxlib import lapack
+
+    lapack.prepare_lapack_call("potrf_ffi", np.float64)
