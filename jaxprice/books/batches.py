@@ -1,28 +1,26 @@
-"""Cutting a book into pieces of a few sizes, and running them so that a bad trade spoils only itself."""
+"""Running the pieces of a book on all the cores, so that a bad trade spoils only itself."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxprice.books.pieces import cut, family
 from jaxprice.calibration.fit import Fit
-from jaxprice.checks import AccuracyWarning, UnitsWarning, check, check_type, warn
-from jaxprice.contracts.european import Digital, European, ForwardStart
+from jaxprice.checks import AccuracyWarning, UnitsWarning, check, check_type, muted, warn
 from jaxprice.files.books import Batch, Book, read_book, taken
 from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model
 from jaxprice.numerics.ladder import rung
-from jaxprice.runtime.devices import Arrays, Progress, devices, map_sharded
+from jaxprice.runtime import activity
+from jaxprice.runtime.devices import Arrays, Progress, map_sharded
 
-# The most prices in one piece: of contracts that cost a microsecond, and of those that cost milliseconds.
-_MOST_CHEAP, _MOST_DEAR = 1 << 18, 1 << 10
-# A batch is cut for the sake of idle devices only into pieces of at least this many prices.
-_LEAST_SHARED = 16
 # Cheap pieces are padded to a power of 4 up to this size, as compiling costs more than all their prices.
 _SMALL = 1 << 12
+# A larger batch whose halves are refused alike is refused whole.
+_MOST_SEARCHED = 1 << 10
 _ANY = ""
 
 
@@ -70,13 +68,15 @@ class Setting:
         self, work: Callable[[Batch], Arrays], prices_each: int, options: Any, progress: Progress | None
     ) -> tuple[list[Arrays], dict[int, str]]:
         """`work` on every piece. Returns its results, each with its "trades", and the reason for every other trade."""
-        pieces = [piece for batch in self.book._batches for piece in _pieces(batch, prices_each)]
+        pieces = cut(self.book._batches, prices_each)
         inputs = [(piece.contract, piece.trades) for piece in pieces], self.worlds, self.book.quantity, options
-        with warnings.catch_warnings():
+
+        def run_piece(piece: Batch) -> Arrays:
             # Each trade's status reports a miss, and units have been remarked on once already.
-            warnings.simplefilter("ignore", AccuracyWarning)
-            warnings.simplefilter("ignore", UnitsWarning)
-            packed = map_sharded(lambda piece: _pack(*_isolated(work, piece)), pieces, inputs=inputs, progress=progress)
+            with activity.doing("pricing", family(piece).name), muted(AccuracyWarning, UnitsWarning):
+                return _pack(*_isolated(work, piece))
+
+        packed = map_sharded(run_piece, pieces, inputs=inputs, progress=progress, family=family)
         results: list[Arrays] = []
         faults = dict(self.book.faults)
         for arrays in packed:
@@ -91,26 +91,10 @@ class Setting:
         return results, dict(sorted(faults.items()))
 
 
-def _is_cheap(batch: Batch) -> bool:
-    return isinstance(batch.contract, European | Digital | ForwardStart)
-
-
-def _pieces(batch: Batch, prices_each: int) -> list[Batch]:
-    """Trades that can share work, such as those of one expiry and barrier, stay together."""
-    contract, size = batch.contract, len(batch.trades)
-    count = math.ceil(size * prices_each / (_MOST_CHEAP if _is_cheap(batch) else _MOST_DEAR))
-    count = min(max(count, min(len(devices()), size * prices_each // _LEAST_SHARED)), size)
-    if count == 1:
-        return [batch]
-    names = [x for x in contract._dynamic if x not in ("strike", "right") and np.shape(getattr(contract, x)) == (size,)]
-    order = np.lexsort([getattr(contract, name) for name in reversed(names)])
-    return [taken(batch, part) for part in np.array_split(order, count)]
-
-
 def padded(batch: Batch) -> Any:
     """The contract with its last trade repeated up to one of a few sizes."""
     size = len(batch.trades)
-    target = 4 ** max(math.ceil(math.log2(size) / 2), 2) if _is_cheap(batch) and size <= _SMALL else rung(size)
+    target = 4 ** max(math.ceil(math.log2(size) / 2), 2) if family(batch).cheap and size <= _SMALL else rung(size)
     return taken(batch, np.minimum(np.arange(target), size - 1)).contract
 
 
@@ -128,7 +112,7 @@ def _isolated(work: Callable[[Batch], Arrays], batch: Batch, result: Arrays | No
         return [result]
     halves = [taken(batch, part) for part in np.array_split(np.arange(len(batch.trades)), 2)]
     results = [_attempt(work, half) for half in halves]
-    if len(batch.trades) > _MOST_DEAR and all(x.get("fault") == result["fault"] for x in results):
+    if len(batch.trades) > _MOST_SEARCHED and all(x.get("fault") == result["fault"] for x in results):
         return [result]
     return [part for half, own in zip(halves, results, strict=True) for part in _isolated(work, half, own)]
 

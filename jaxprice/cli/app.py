@@ -1,12 +1,15 @@
 """The commands as one program, and the one place where errors become messages and exit statuses."""
 
 import atexit
+import contextlib
 import gc
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import jax
 import typer
@@ -18,10 +21,12 @@ from jaxprice.cli.demo import demo
 from jaxprice.cli.options import Device, Json
 from jaxprice.cli.pricing import price, scenarios
 from jaxprice.cli.terminal import complain, print_json, say
+from jaxprice.runtime import store
 
 # 1 is for a run that finished with a result that needs attention.
 BAD_INPUT, INTERRUPTED = 2, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_LONGEST_WRITE_SECONDS = 2
 _CACHE_TROUBLE = "Error (reading|writing) persistent compilation cache"
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -68,6 +73,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+    status = _status_of(arguments)
+    if status in (BAD_INPUT, INTERRUPTED) and jax.distributed.is_initialized():
+        _leave(status)  # An orderly exit would wait for the other processes, which may be gone or waiting for this one.
+    if status in (BAD_INPUT, INTERRUPTED) and arguments is None and threading.active_count() > 1:
+        _leave(status)  # An orderly exit would wait for the threads that are still compiling.
+    return status
+
+
+def _leave(status: int) -> NoReturn:
+    """End the process now, though not in the middle of a write to the store."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    store.writing.acquire(timeout=_LONGEST_WRITE_SECONDS)
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(status)
+
+
+def _status_of(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         for category in (jaxprice.AccuracyWarning, jaxprice.CalibrationWarning, jaxprice.UnitsWarning):
@@ -86,8 +110,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             complain(f"error: {error}")
         except MemoryError:
             complain("error: out of memory: split the input, or ask for fewer Greeks or scenarios")
-    if jax.distributed.is_initialized():
-        # An orderly exit would wait for the other processes, which may be gone or may be waiting for this one.
-        sys.stdout.flush()
-        os._exit(BAD_INPUT)
     return BAD_INPUT

@@ -3,22 +3,29 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import optax
 from typer import Argument, Exit, Option
 
 from jaxprice.calibration.calibrate import calibrate as fit_model
+from jaxprice.calibration.fit import Fit
+from jaxprice.calibration.quotes import Quotes
 from jaxprice.cli import options, runtime
 from jaxprice.cli.fit_report import fit_record, show_fit
-from jaxprice.cli.terminal import print_json, say, working
+from jaxprice.cli.terminal import awaited, print_json, say
 from jaxprice.files.catalogue import class_named
 from jaxprice.files.chains import read_quotes
 from jaxprice.files.dates import DAYS_A_YEAR, tenor_years
 from jaxprice.files.saved_fits import load_fit
 from jaxprice.models.base import Model
 
-_OPTIMIZERS: dict[str, Any] = {"lm": lambda: None, "lbfgs": optax.lbfgs, "adam": lambda: optax.adam(0.05)}
+_OPTIMIZERS = ("lm", "lbfgs", "adam")
 _Time = Annotated[str | None, Option(metavar="TIME", help="Years, a tenor such as 7d or 3m, or a date.")]
 _Moneyness = Annotated[str | None, Option(metavar="K/F", help="Strike over forward, as 0.8 or 80%.")]
+
+
+def _optimizer(name: str) -> Any:
+    import optax
+
+    return {"lm": lambda: None, "lbfgs": optax.lbfgs, "adam": lambda: optax.adam(0.05)}[name]()
 
 
 def _years(flag: str, text: str | None, today: Any) -> float | None:
@@ -98,7 +105,8 @@ def calibrate(
             if text is None and isinstance(first, type):
                 raise ValueError(f"--fix {name:.40} needs a value, as in {name:.40}=1.5, or a fit to --start from")
             fixed[name] = getattr(first, name, None) if text is None else options.number("--fix", text)
-        with working("Calibrating"):
+
+        def selected() -> Quotes:
             quotes = read_quotes(
                 file,
                 spot=spot,
@@ -113,16 +121,18 @@ def calibrate(
                 encoding=encoding,
                 sheet=sheet,
             )
-            quotes = quotes.select(
+            return quotes.select(
                 min_expiry=_years("--min-expiry", min_expiry, quotes.date),
                 max_expiry=_years("--max-expiry", max_expiry, quotes.date),
                 min_moneyness=None if min_moneyness is None else options.number("--min-moneyness", min_moneyness),
                 max_moneyness=None if max_moneyness is None else options.number("--max-moneyness", max_moneyness),
             )
-            fit = fit_model(
+
+        def fitted() -> Fit:
+            return fit_model(
                 quotes,
                 first,
-                optimizer=_OPTIMIZERS[optimizer](),
+                optimizer=_optimizer(optimizer),
                 weights=weights,
                 fixed=fixed,
                 bounds=bounds,
@@ -131,6 +141,9 @@ def calibrate(
                 starts=starts,
                 max_steps=max_steps,
             )
+
+        quotes = awaited("reading", "the quotes", selected)
+        fit = awaited("calibrating", (first if isinstance(first, type) else type(first)).__name__, fitted)
         if out is not None:
             fit.save(out)
         if plot is not None:

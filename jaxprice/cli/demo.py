@@ -12,7 +12,7 @@ from jaxprice.atomic import replacing
 from jaxprice.calibration.calibrate import calibrate
 from jaxprice.cli import options, runtime
 from jaxprice.cli.fit_report import show_fit
-from jaxprice.cli.terminal import figure, say, show_table, working
+from jaxprice.cli.terminal import awaited, figure, say, show_table
 from jaxprice.contracts.barrier import AsianBarrier
 from jaxprice.contracts.european import European
 from jaxprice.files.chains import read_quotes
@@ -50,10 +50,9 @@ def demo(
         say(f"These quotes are synthetic, not market data. They come from {MODEL}.")
         say("The first run compiles its code, and later runs reuse it.")
         say()
-        with working("Calibrating"):
-            chain = synthetic_chain()
-            quotes = read_quotes(io.StringIO(chain))
-            fit = calibrate(quotes)
+        chain = awaited("pricing", "the chain", synthetic_chain)
+        quotes = awaited("reading", "the quotes", lambda: read_quotes(io.StringIO(chain)))
+        fit = awaited("calibrating", "Heston", lambda: calibrate(quotes))
         if save_chain is not None:
             with replacing(save_chain) as stream:
                 stream.write(chain)
@@ -64,6 +63,5 @@ def demo(
             f"{OPTION.expiry:g} year, with strike {OPTION.strike:g} and barrier {OPTION.barrier:g}."
         )
         say()
-        with working("Pricing"):
-            found = greeks(OPTION, fit.model, fit.market, which=_GREEKS)
+        found = awaited("pricing", "an Asian barrier", lambda: greeks(OPTION, fit.model, fit.market, which=_GREEKS))
         show_table(["AsianBarrier", "value"], [(x, figure(float(getattr(found, x)), 6)) for x in ("price", *_GREEKS)])

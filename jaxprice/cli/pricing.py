@@ -65,7 +65,7 @@ def price(
     """Price a book of trades. The exit status is 1 if any trade has no price or misses its tolerance."""
     options.check_outputs([file, *fit_paths(fit).values()], None if process_id else out)
     names = greeks if which is None else [name.strip() for name in which.split(",")]
-    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("Pricing") as progress:
+    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("reading") as progress:
         world = world_of(fit, model, param, vol, spot, rate, dividend, date)
         book = _read(file, world, day_first=day_first, decimal=decimal, encoding=encoding, sheet=sheet)
         priced = price_book(book, world.model, world.market, greeks=names, tol=tol, progress=progress)
@@ -136,7 +136,7 @@ def scenarios(
     options.check_picture(plot)
     spots = SPOT_SHIFTS if spot_shifts is None else options.numbers("--spot-shifts", spot_shifts)
     vols = VOL_SHIFTS if vol_shifts is None else options.numbers("--vol-shifts", vol_shifts)
-    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("Pricing") as progress:
+    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("reading") as progress:
         world = world_of(fit, model, param, vol, spot, rate, dividend, date)
         book = _read(file, world, day_first=day_first, decimal=decimal, encoding=encoding, sheet=sheet)
         risk = scenario_risk(book, *world[:2], spot_shifts=spots, vol_shifts=vols, tol=tol, progress=progress)

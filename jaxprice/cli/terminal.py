@@ -4,10 +4,14 @@ import contextlib
 import json
 import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
+from jaxprice.runtime import activity
 from jaxprice.runtime.devices import Progress
+from jaxprice.runtime.workers import interruptibly
+
+T = TypeVar("T")
 
 
 def printable(text: str) -> str:
@@ -57,14 +61,28 @@ def print_json(value: Any) -> None:
 
 @contextlib.contextmanager
 def working(what: str) -> Iterator[Progress | None]:
-    """Show that work is going on, on a terminal only. Yields a function to report the share done."""
+    """Show what is compiling and what is running, on a terminal only. Yields a function to report the share done."""
     if not sys.stderr.isatty():
         yield None
         return
     from rich import progress
     from rich.console import Console
+    from rich.text import Text
 
-    columns = progress.TextColumn(what, markup=False), progress.BarColumn(), progress.TimeElapsedColumn()
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    class Doing(progress.ProgressColumn):
+        def render(self, task: progress.Task) -> Text:
+            return Text(activity.summary() or what, no_wrap=True, overflow="ellipsis")
+
+    columns = progress.BarColumn(bar_width=12), progress.TimeElapsedColumn(), Doing()
+    console = Console(stderr=True)
+    with progress.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4
+    ) as bar:
         task = bar.add_task(what, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def awaited(verb: str, subject: str, work: Callable[[], T]) -> T:
+    """`work()`, shown on a terminal while it lasts, and open to Ctrl-C even while it compiles."""
+    with working(verb):
+        return interruptibly(activity.doing(verb, subject)(work))

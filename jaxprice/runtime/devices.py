@@ -1,20 +1,21 @@
-"""Sharing independent pieces of work among all of JAX's devices, in this process and in others.
+"""Sharing independent pieces of work among the cores and all of JAX's devices, in this process and in others.
 
 Piece `i` belongs to device `i` modulo the number of devices. The pieces are not one program under `shard_map`,
 because each picks its own grid sizes from its values, exactly as it would on a single device.
 """
 
+import contextlib
+import functools
 import hashlib
 import io
-import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxprice.numerics.tracing import in_float64
+from jaxprice.runtime.workers import Task, completed, cores
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
@@ -30,44 +31,40 @@ def devices() -> list[Any]:
 
 
 def map_sharded(
-    work: Callable[[T], Arrays], pieces: Sequence[T], *, inputs: Any, progress: Progress | None = None
+    work: Callable[[T], Arrays],
+    pieces: Sequence[T],
+    *,
+    inputs: Any,
+    progress: Progress | None = None,
+    family: Callable[[T], Hashable] = lambda piece: None,
 ) -> list[Arrays]:
-    """`work` of every piece, in order, in every process. All processes must hold the same pytree of `inputs`."""
+    """`work` of every piece, in order, in every process. All processes must hold the same pytree of `inputs`.
+
+    Earlier pieces start first. Those of one `family` are expected to need the same programs. `progress` is called on
+    the caller's thread.
+    """
     together, everyone = jax.process_count() > 1, devices()
     if together:
         _agree(len(pieces), jax.tree.leaves(inputs))
-    shares = {
-        device: range(rank, len(pieces), len(everyone))
-        for rank, device in enumerate(everyone[: len(pieces)])
-        if device.process_index == jax.process_index()
+
+    def run(piece: T, device: jax.Device) -> Arrays:
+        # Naming a lone device would make its programs differ from those of the caller's plain calls.
+        with jax.default_device(device) if len(everyone) > 1 else contextlib.nullcontext():
+            return work(piece)
+
+    local = [device for device in everyone if device.process_index == jax.process_index()]
+    tasks = {
+        index: Task(functools.partial(run, piece, device), (device, family(piece)))
+        for index, (piece, device) in enumerate(zip(pieces, itertools.cycle(everyone)))
+        if device in local
     }
+    indices = list(tasks)
     results: dict[int, Arrays] = {}
-    stopped, wide, total = threading.Event(), in_float64(), sum(map(len, shares.values()))
-
-    def run_share(share: Iterable[int]) -> None:
-        for index in share:
-            if stopped.is_set():
-                return
-            results[index] = work(pieces[index])
+    with contextlib.closing(completed(list(tasks.values()), max(cores(), len(local)))) as ending:
+        for position, result in ending:
+            results[indices[position]] = result
             if progress:
-                progress(len(results), total)
-
-    def run_on(device: Any) -> None:
-        with jax.default_device(device), jax.enable_x64(wide):  # A new thread does not inherit scoped settings.
-            try:
-                run_share(shares[device])
-            except BaseException:
-                stopped.set()
-                raise
-
-    if len(everyone) == 1:
-        run_share(range(len(pieces)))
-    elif shares:
-        with ThreadPoolExecutor(len(shares)) as pool:
-            try:
-                list(pool.map(run_on, shares))
-            finally:
-                stopped.set()
+                progress(len(results), len(tasks))
     if together:
         results = _exchanged(results)
     return [results[index] for index in range(len(pieces))]

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import pickle
+import threading
 import zlib
 from collections.abc import Callable
 
@@ -12,7 +13,10 @@ from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.extend.backend import get_default_device
 from jax.stages import Compiled, Lowered
 
-from jaxprice.runtime import keys, store
+from jaxprice.runtime import activity, keys, store
+
+# A compilation takes hundreds of megabytes, so only a few run at once, however many cores there are.
+_compilers = threading.Semaphore(3)
 
 
 def load_or_compile(key: str, lower: Callable[[str], Lowered]) -> Compiled:
@@ -23,15 +27,22 @@ def load_or_compile(key: str, lower: Callable[[str], Lowered]) -> Compiled:
         with contextlib.suppress(Exception):
             return _loaded(content)
     if not store.is_writable():
-        return lower("").compile()
+        return _compiled(lower, "")
     # A program that came out of JAX's own cache serialises without its machine code, and fails only when it is run.
     # So one that is bound for the store has a name of its own, under which this thread writes nothing to that cache.
     with persistent_cache_min_compile_time_secs(math.inf):
-        program = lower("_stored").compile()
+        program = _compiled(lower, "_stored")
     if keys.source_is_as_imported():
         with contextlib.suppress(Exception):  # Some backends cannot serialise, and none can with hoisted constants.
             store.write(key, _serialised(program))
     return program
+
+
+def _compiled(lower: Callable[[str], Lowered], suffix: str) -> Compiled:
+    with activity.doing(activity.COMPILING):
+        lowered = lower(suffix)
+        with _compilers:
+            return lowered.compile()
 
 
 def _serialised(program: Compiled) -> bytes:

@@ -15,8 +15,10 @@ from jax.core import Tracer
 from jax.extend.backend import get_default_device, register_backend_cache
 
 from jaxprice.numerics.tracing import as_float, concretely, flattened, float_type
+from jaxprice.runtime import activity
 from jaxprice.runtime.executables import load_or_compile
 from jaxprice.runtime.keys import key_of
+from jaxprice.runtime.workers import turn
 
 T = TypeVar("T")
 
@@ -43,18 +45,22 @@ class _Programs:
         self._locks: dict[tuple[Spec, Hashable], threading.Lock] = {}
         register_backend_cache(self, f"jaxprice's {function.__name__}")
 
-    def find(self, spec: Spec, floats: np.ndarray, indices: np.ndarray | None) -> Program:
+    def run(self, spec: Spec, floats: np.ndarray, indices: np.ndarray | None) -> Any:
         settings = trace_context()
         program = self._made.get((spec, settings))
         if program is None:
             if len(self._made) >= _MOST_PROGRAMS:
                 self.cache_clear()
-            with self._locks.setdefault((spec, settings), threading.Lock()):
-                program = self._made.get((spec, settings))
-                if program is None:
-                    program = self._made[spec, settings] = self._make(spec, floats, indices)
+            with turn(self._locks.setdefault((spec, settings), threading.Lock())):
+                program = self._made.get((spec, settings)) or self._make(spec, floats, indices)
+                if (spec, settings) not in self._made and not isinstance(program, jax.stages.Compiled):
+                    with activity.doing(activity.COMPILING):  # `jit` compiles in its first call.
+                        result = program(floats, indices)
+                    self._made[spec, settings] = program
+                    return result
+                self._made[spec, settings] = program
         self.latest[spec] = settings, program
-        return program
+        return program(floats, indices)
 
     def _make(self, spec: Spec, floats: np.ndarray, indices: np.ndarray | None) -> Program:
         def jitted(suffix: str) -> jax.stages.Wrapped:
@@ -64,9 +70,10 @@ class _Programs:
             program.__name__ = program.__qualname__ = self.function.__name__ + suffix
             return jax.jit(program, compiler_options=_SERIAL if spec[-1] else None)
 
-        ordinary = not jax.config.jax_disable_jit and jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
-        key = key_of((self.function, spec), get_default_device()) if ordinary else None
-        if key is None:  # A user's function may close over anything, even a tracer, so it is left to `jit`.
+        if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:  # type: ignore[attr-defined]
+            return jitted("")
+        key = key_of((self.function, spec), get_default_device())
+        if key is None:  # A user's function may close over anything, even a tracer, which only `jit` can pass on.
             return jitted("")
         return load_or_compile(key, lambda suffix: jitted(suffix).lower(floats, indices))
 
@@ -140,7 +147,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             found = latest.get(spec)
             if found is not None and found[0] == trace_context():
                 return found[1](numbers, counts)
-            return programs.find(spec, numbers, counts)(numbers, counts)
+            return programs.run(spec, numbers, counts)
 
     return call
 

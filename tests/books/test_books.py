@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxprice as jp
-from jaxprice.books import batches
+from jaxprice.books import pieces
 from jaxprice.contracts.base import Contract
 from jaxprice.files.catalogue import classes
 from tests.calibration.synthetic import RATE, black
@@ -116,7 +116,7 @@ def test_a_book_that_could_be_misread_is_refused(text, message):
 
 
 def test_pieces_keep_the_order_and_share_compiled_code(monkeypatch, compilations):
-    monkeypatch.setattr(batches, "_MOST_CHEAP", 16)
+    monkeypatch.setattr(pieces, "_MOST_CHEAP", 16)
     jp.price_book(io.StringIO(VANILLAS), MODEL, MARKET)
     compilations.clear()
     strikes = np.random.default_rng(0).uniform(80, 120, 45)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -141,3 +142,40 @@ def test_a_new_process_survives_a_damaged_or_unwritable_cache(run, tmp_path):
     price("cache")
     assert entries and not any(entry.exists() and entry.read_bytes() == b"damaged" for entry in entries)
     price("book.csv")  # A file, so that no folder can be made in it.
+
+
+# The command, with a compiler that never returns, and that cannot be interrupted.
+STUCK = """
+import signal, sys, threading, jax
+from jaxprice.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def stuck(*given):
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    threading.Event().wait()
+jax.stages.Lowered.compile = stuck
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [("price book.csv --vol 0.2 --spot 100 --rate 0", b"compiling: Europeans"), ("calibrate chain.csv", b"compiling")],
+)
+def test_a_terminal_shows_what_compiles_and_ctrl_c_leaves_nothing(run, tmp_path, arguments, shown):
+    screen, terminal = os.openpty()
+    settings = {"JAXPRICE_STORE_DIR": "store", "PYTHONPATH": str(Path(__file__).parents[2]), "TERM": "xterm"}
+    command = [sys.executable, "-c", STUCK, *arguments.split(), "--out", "out.csv"]
+    process = subprocess.Popen(command, env={**os.environ, **settings, "COLUMNS": "80"}, stderr=terminal)
+    os.close(terminal)
+    try:
+        text = b""
+        while shown not in text:
+            text += os.read(screen, 4096)
+            assert len(text) < 100_000
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+    finally:
+        process.kill()
+        os.close(screen)
+    assert sorted(path.name for path in tmp_path.rglob("*") if path.is_file()) == ["book.csv", "chain.csv"]
