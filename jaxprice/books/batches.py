@@ -1,5 +1,6 @@
 """Running the pieces of a book on all the cores, so that a bad trade spoils only itself."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,7 +15,7 @@ from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model
 from jaxprice.numerics.ladder import rung
-from jaxprice.runtime import activity
+from jaxprice.runtime import activity, blas
 from jaxprice.runtime.devices import Arrays, Progress, map_sharded
 
 # Cheap pieces are padded to a power of 4 up to this size, as compiling costs more than all their prices.
@@ -76,7 +77,8 @@ class Setting:
             with activity.doing("pricing", family(piece).name), muted(AccuracyWarning, UnitsWarning):
                 return _pack(*_isolated(work, piece))
 
-        packed = map_sharded(run_piece, pieces, inputs=inputs, progress=progress, family=family)
+        with contextlib.nullcontext() if all(family(piece).cheap for piece in pieces) else blas.single_threaded():
+            packed = map_sharded(run_piece, pieces, inputs=inputs, progress=progress, family=family)
         results: list[Arrays] = []
         faults = dict(self.book.faults)
         for arrays in packed:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 from jax._src.config import trace_context  # The settings by which `jax.jit` itself tells programs apart.
 from jax.core import Tracer
@@ -26,12 +27,20 @@ _LONGEST_POLL = 5e-4
 _SCALAR = ((), 2)
 _registry = jax.tree_util.default_registry
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+# These compile in two thirds of the time, and their elementwise loops take a third longer. Later releases drop them.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 # The most programs of one function that stay in memory.
 _MOST_PROGRAMS = 1024
 
 # The structure of the arguments, the shape and kind of each leaf, the static options, and whether to stay on a thread.
 Spec = tuple[Any, tuple[tuple[tuple[int, ...], int], ...], tuple[tuple[str, Hashable], ...], bool]
 Program = Callable[[np.ndarray, np.ndarray | None], Any]
+
+
+def _compiler_options(spec: Spec) -> dict[str, Any]:
+    _, _, options, serial = spec
+    matrix_bound = any(getattr(value, "matrix_bound", False) for _, value in options)
+    return {**(_SERIAL if serial else {}), **(_OLD_EMITTERS if matrix_bound else {})}
 
 
 class _Programs:
@@ -68,7 +77,7 @@ class _Programs:
                 return self.packed(spec, floats, indices)
 
             program.__name__ = program.__qualname__ = self.function.__name__ + suffix
-            return jax.jit(program, compiler_options=_SERIAL if spec[-1] else None)
+            return jax.jit(program, compiler_options=_compiler_options(spec))
 
         if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:  # type: ignore[attr-defined]
             return jitted("")
@@ -98,6 +107,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     `function` must depend on nothing but its arguments and the package's source.
 
     `serial=True` keeps a concrete call on one CPU thread. Below a millisecond, waking another costs more than it saves.
+    A static option with a true attribute `matrix_bound` says that the time goes into matrix products. The rest of the
+    program is then compiled in a quicker way.
     """
 
     def direct(options: Any, first: Any, rest: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The store of compiled programs. `jax.clear_caches` stands in for a new process wherever that proves as much."""
+"""The store of compiled programs. To forget the programs in memory stands in for a new process where it can."""
 
 import os
 import shutil
@@ -14,9 +14,10 @@ import pytest
 
 import jaxprice as jp
 from jaxprice.calibration.task import DEFAULT_OPTIMIZER
-from jaxprice.runtime import executables, keys, programs, store
+from jaxprice.runtime import executables, keys, store
 from jaxprice.runtime.programs import compiled
 from tests.calibration.synthetic import RATE, black
+from tests.runtime.memory import forget
 
 OPTION, MODEL, MARKET = jp.European(90.0, 1.0), jp.BlackScholes(0.2), jp.Market(100.0, RATE)
 EXACT = black(90, 1, 1).value()
@@ -38,13 +39,6 @@ def traces(monkeypatch):
     seen, original = [], executables._compiled
     monkeypatch.setattr(executables, "_compiled", lambda *given: seen.append(given) or original(*given))
     return seen
-
-
-def forget():
-    """The part of `jax.clear_caches` that is ours. The whole would make later tests compile again."""
-    for cache in list(jax._src.util._caches):
-        if isinstance(cache, programs._Programs):
-            cache.cache_clear()
 
 
 def price_afresh():

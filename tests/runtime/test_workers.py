@@ -3,7 +3,7 @@ import threading
 import jax
 import pytest
 
-from jaxprice.runtime import activity
+from jaxprice.runtime import activity, blas
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.workers import Task, completed, cores, interruptibly
 
@@ -62,3 +62,17 @@ def test_the_number_of_threads_can_be_set(monkeypatch):
     monkeypatch.setenv("JAXPRICE_THREADS", "0")
     with pytest.raises(ValueError, match="JAXPRICE_THREADS"):
         cores()
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_two_books_ends():
+    if blas._controls() is None:
+        pytest.skip("SciPy does not use OpenBLAS here")
+    get_threads, set_threads = blas._controls()
+    before, first, second = get_threads(), blas.single_threaded(), blas.single_threaded()
+    set_threads(2)
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    during = get_threads()
+    second.__exit__(None, None, None)
+    after = get_threads()
+    set_threads(before)
+    assert (during, after) == (1, 2)
