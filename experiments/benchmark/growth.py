@@ -1,10 +1,6 @@
 """How time and memory grow, what Greeks cost, and how long a new process takes."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,22 +11,10 @@ import jaxprice as jp
 from experiments.benchmark import quantlib_fit
 from experiments.benchmark.cases import MARKET, A, heston, knock_out
 from experiments.benchmark.fits import CRASH, SPX, chain
+from experiments.benchmark.processes import process
 from experiments.benchmark.race import duration, medians
 
 _HESTON_FLAGS = ["--spot", "100", "--rate", "0.03", "--model", "Heston(0.15, 6, 0.1444, 0.5, -0.7)"]
-# The peak memory of a child, measured by a parent of its own that is too small to count.
-_MEASURE = """import resource, subprocess, sys
-code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-sys.exit(code)"""
-
-
-def process(*arguments: Any, cache: Any = "") -> tuple[float, str]:
-    """The wall time and peak memory of a new Python process."""
-    start, command = time.perf_counter(), [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache)}
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-    return time.perf_counter() - start, f"{int(done.stdout) / 2 ** (30 if sys.platform == 'darwin' else 20):.2f} GB"
 
 
 def first_order_greeks(kind: str, nudge: float = 1.0) -> jp.Greeks:
@@ -48,7 +32,7 @@ def greeks() -> Iterator[str]:
         first_order_greeks(kind)
         (price, _), (both, _) = medians(*calls)
         script = "import jax; jax.config.update('jax_enable_x64', True); from experiments.benchmark.growth import *"
-        memory = process("-c", f"{script}; jax.block_until_ready(first_order_greeks({kind!r}))")[1]
+        memory = process("-c", f"{script}; jax.block_until_ready(first_order_greeks({kind!r}))").memory
         yield f"| `{kind}` | {duration(price)} | {duration(both)} | {both / price:.1f} | {memory} |"
 
 
@@ -101,11 +85,13 @@ def start() -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory() as folder:
         quantlib_fit.save(jp.read_quotes(path), saved := Path(folder) / "quotes.npz")
-        cold, *warm = (process("-m", "jaxprice", "calibrate", path, cache=Path(folder) / "cache")[0] for _ in range(4))
-        peer = np.median([process(quantlib_fit.__file__, saved)[0] for _ in range(3)])
+        cold, *warm = (
+            process("-m", "jaxprice", "calibrate", path, store=Path(folder) / "store").wall for _ in range(4)
+        )
+        peer = np.median([process(quantlib_fit.__file__, saved).wall for _ in range(3)])
     yield "| The SPX fit in a new process | Time |\n|---|---|"
-    yield f"| `jaxprice calibrate`, empty cache | {duration(cold)} |"
-    yield f"| `jaxprice calibrate`, warm cache | {duration(float(np.median(warm)))} |"
+    yield f"| `jaxprice calibrate`, empty store | {duration(cold)} |"
+    yield f"| `jaxprice calibrate`, full store | {duration(float(np.median(warm)))} |"
     yield f"| A QuantLib script at order 192, given clean quotes | {duration(float(peer))} |"
 
 
@@ -122,15 +108,15 @@ def _book(path: Path, count: int, barriers: bool) -> None:
 
 
 def books() -> Iterator[str]:
-    yield "| `jaxprice price` under Heston, warm cache | Trades | Time | Peak memory |\n|---|---|---|---|"
+    yield "| `jaxprice price` under Heston, full store | Trades | Time | Peak memory |\n|---|---|---|---|"
     with tempfile.TemporaryDirectory() as folder:
-        book, out, cache = (Path(folder) / name for name in ("book.csv", "out.csv", "cache"))
+        book, out, store = (Path(folder) / name for name in ("book.csv", "out.csv", "store"))
         for label, full, barriers in ("Europeans", 1_000_000, False), ("Weekly barriers", 10_000, True):
             for warming, count in (True, full // 10), (False, full // 10), (False, full):
                 _book(book, count, barriers)
-                seconds, memory = process("-m", "jaxprice", "price", book, *_HESTON_FLAGS, "--out", out, cache=cache)
+                usage = process("-m", "jaxprice", "price", book, *_HESTON_FLAGS, "--out", out, store=store)
                 if not warming:
-                    yield f"| {label} | {count:,} | {duration(seconds)} | {memory} |"
+                    yield f"| {label} | {count:,} | {duration(usage.wall)} | {usage.memory} |"
 
 
 STUDIES = {"greeks": greeks, "tenfold": tenfold, "reading": reading, "start": start, "books": books}
