@@ -18,7 +18,8 @@ from jaxprice.methods.tiles import pick
 from jaxprice.methods.transform import log_moment, log_transform
 from jaxprice.models.base import AffineModel
 from jaxprice.numerics.pytree import Numeric, Rule, Value, number
-from jaxprice.numerics.tracing import as_float, nan_unless
+from jaxprice.numerics.tracing import nan_unless
+from jaxprice.runtime.programs import compiled
 
 
 class _Observation(Value):
@@ -53,7 +54,8 @@ def characteristic_function(u: Any, times: Numeric, model: AffineModel, market: 
     u = u.reshape(*u.shape[: u.ndim - 1 - len(assets)], int(np.prod((*assets, count))))
     observation = _Observation(times, u.real, u.imag)
     checked = check(Problem(observation, model, market), observation.times)
-    return nan_unless(checked.valid, _evaluate(jax.tree.map(as_float, checked.value)))
+    value = _evaluate(checked.value)
+    return value if checked.valid is True else nan_unless(checked.valid, value)
 
 
 def _as_array(u: Any) -> Any:
@@ -65,7 +67,7 @@ def _as_array(u: Any) -> Any:
         raise ValueError(f"u must be an array of real or complex numbers, but got {u!r:.80}") from None
 
 
-@jax.jit
+@compiled
 def _evaluate(problem: Problem) -> Array:
     indices = jnp.arange(int(np.prod(problem.shape)))
     return pick(problem, indices).map(_one).reshape(problem.shape)

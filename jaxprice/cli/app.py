@@ -21,6 +21,7 @@ from jaxprice.cli.demo import demo
 from jaxprice.cli.options import Device, Json
 from jaxprice.cli.pricing import price, scenarios
 from jaxprice.cli.terminal import complain, print_json, say
+from jaxprice.cli.warming import warm
 from jaxprice.runtime import store
 
 # 1 is for a run that finished with a result that needs attention.
@@ -58,7 +59,7 @@ def info(device: Device = None, as_json: Json = False) -> None:
             say(f"{name:<10} {', '.join(value) if isinstance(value, list) else value}")
 
 
-for _command in (calibrate, price, scenarios, demo, info):
+for _command in (calibrate, price, scenarios, warm, demo, info):
     app.command()(_command)
 
 

@@ -15,12 +15,7 @@ from jaxprice.files.books import Book, read_book
 
 _MOST_LISTED = 20
 _BookFile = Annotated[Path, Argument(help="Trades, as CSV or xlsx: id, contract, quantity and the contract's fields.")]
-_Fits = Annotated[list[str] | None, Option(metavar="[NAME=]FILE", help="A saved fit, or one for each underlying.")]
 _Model = Annotated[str | None, Option(metavar="MODEL", help="A name, with --param, or a call: 'Merton(0.2, ...)'.")]
-_Params = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A parameter of the model. Repeatable.")]
-_Vol = Annotated[str | None, Option("--vol", metavar="VOL", help="Use Black-Scholes with this volatility.")]
-_Spot = Annotated[str | None, Option("--spot", metavar="SPOT", help="The spot, or one for each asset: 100,90.")]
-_Tol = Annotated[float | None, Option(help="The error allowed, as a fraction of the spot.")]
 _Out = Annotated[Path | None, Option(help="Write the results, as CSV or xlsx.")]
 
 
@@ -40,19 +35,19 @@ def _list_problems(problems: list[str]) -> None:
 
 def price(
     file: _BookFile,
-    fit: _Fits = None,
+    fit: options.Fits = None,
     greeks: Annotated[bool, Option("--greeks", help="Add the Greeks.")] = False,
     which: Annotated[str | None, Option(metavar="NAMES", help="Add only these Greeks, such as delta,vega.")] = None,
     out: _Out = None,
     as_json: options.Json = False,
     model: _Model = None,
-    param: _Params = None,
-    vol: _Vol = None,
-    spot: _Spot = None,
+    param: options.Params = None,
+    vol: options.Vol = None,
+    spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
     date: options.Date = None,
-    tol: _Tol = None,
+    tol: options.Tol = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -108,20 +103,20 @@ def _show_book(priced: PricedBook, out: Path | None, as_json: bool) -> None:
 
 def scenarios(
     file: _BookFile,
-    fit: _Fits = None,
+    fit: options.Fits = None,
     spot_shifts: Annotated[str | None, Option(metavar="LIST", help="Relative, such as -10%,0,10%.")] = None,
     vol_shifts: Annotated[str | None, Option(metavar="LIST", help="Added to the volatility, such as -5%,0,5%.")] = None,
     out: _Out = None,
     plot: Annotated[Path | None, Option(help="Draw a heat map, as PNG, SVG or PDF.")] = None,
     as_json: options.Json = False,
     model: _Model = None,
-    param: _Params = None,
-    vol: _Vol = None,
-    spot: _Spot = None,
+    param: options.Params = None,
+    vol: options.Vol = None,
+    spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
     date: options.Date = None,
-    tol: _Tol = None,
+    tol: options.Tol = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,

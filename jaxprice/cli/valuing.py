@@ -31,7 +31,7 @@ def fit_paths(fits: list[str] | None) -> dict[str, Path]:
     return found
 
 
-def _model(saved: Any, model: str | None, param: list[str] | None, vol: str | None) -> Any:
+def model_of(saved: Any, model: str | None, param: list[str] | None, vol: str | None) -> Any:
     values = {
         name: options.number(f"--param {name}", x or "") for name, x in options.assignments("--param", param).items()
     }
@@ -75,19 +75,23 @@ def world_of(
     if today is None and len(dates) > 1:
         raise ValueError("the fits have different dates: say which to count from with --date")
     today = today or next(iter(dates), None)
-    texts = {"spot": spot, "rate": rate, "dividend": dividend}
-    given = {name: options.numbers(f"--{name}", text) for name, text in texts.items() if text is not None}
     if set(fits) - {""}:
-        if given or model or param or vol:
+        if model or param or vol or any(text is not None for text in (spot, rate, dividend)):
             raise ValueError("with a fit for each underlying, leave out the flags of the model and the market")
         return World({x: y.model for x, y in fits.items()}, {x: y.market for x, y in fits.items()}, today)
     saved = fits.get("")
-    chosen = _model(saved and saved.model, model, param, vol)
+    chosen = model_of(saved and saved.model, model, param, vol)
     if saved is None and spot is None:
         raise ValueError("there is no market: give --fit FILE, or --spot with --rate and --dividend")
     if saved is None and rate is None:
         complain("note: The rate is taken as 0. Set it with --rate.")
+    return World(chosen, market_of(saved.market if saved else None, chosen, spot, rate, dividend), today)
+
+
+def market_of(saved: Market | None, model: Model, spot: str | None, rate: str | None, dividend: str | None) -> Market:
+    texts = {"spot": spot, "rate": rate, "dividend": dividend}
+    given = {name: options.numbers(f"--{name}", text) for name, text in texts.items() if text is not None}
     for name, value in given.items():
-        if isinstance(value, list) and (name == "rate" or not chosen._several_assets):
+        if isinstance(value, list) and (name == "rate" or not model._several_assets):
             raise ValueError(f"--{name} must be one number with a decimal point, but got {texts[name]!r:.60}")
-    return World(chosen, Market(**given) if saved is None else dataclasses.replace(saved.market, **given), today)
+    return Market(**given) if saved is None else dataclasses.replace(saved, **given)

@@ -12,10 +12,13 @@ import pandas as pd
 import pytest
 
 import jaxprice as jp
+from jaxprice.books import samples
+from jaxprice.checks import check
 from jaxprice.cli import demo, main
 from tests.calibration import synthetic
 from tests.calibration.synthetic import MODEL, RATE, black, parameters
 from tests.files import written
+from tests.runtime.memory import forget
 
 DIRECT = "--spot", "100", "--rate", "3%"
 
@@ -98,12 +101,38 @@ def test_scenarios_with_a_heat_map(run):
         ("price book.csv --model print(1) --spot 1", "must be one of"),
         ("price book.csv --fit chain.csv", "not a saved fit"),
         ("price book.csv --processes 2", "--coordinator"),
+        ("warm book.csv", "need their market"),
+        ("warm --model correlated", "no usual parameters"),
         ("info --device cpu:99", "there is no cpu:99"),
     ],
 )
 def test_user_errors_are_one_line(run, arguments, message):
     status, out, err = run(*arguments.split())
     assert (status, out) == (2, "") and err.startswith("error: ") and message in err and err.count("\n") == 1
+
+
+def test_warm_leaves_nothing_to_compile_for_another_book_and_market(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("JAXPRICE_STORE_DIR", str(tmp_path / "store"))
+    forget()
+    Path("book.csv").write_text("id,contract,strike,expiry,right\na,European,90,1,call\nb,European,80,3,put\n")
+    status, out, err = run("warm", "book.csv", "--model", "black-scholes", *DIRECT, "--which", "delta", "--json")
+    stored = set((tmp_path / "store").iterdir())
+    assert (status, err) == (0, "") and json.loads(out)["added"] == len(stored) > 0
+    forget()
+    Path("book.csv").write_text("id,contract,strike,expiry,right\na,European,95,2,put\nb,European,99,0.5,call\n")
+    assert run("price", "book.csv", "--vol", "0.3", "--spot", "98", "--rate", "1%", "--which", "delta")[0] == 0
+    assert set((tmp_path / "store").iterdir()) == stored
+    assert json.loads(run("info", "--json")[1])["cache"] == str(tmp_path / "store")
+    monkeypatch.setenv("JAXPRICE_STORE", "off")
+    assert run("warm")[0] == 2 and json.loads(run("info", "--json")[1])["cache"] == "none"
+
+
+def test_the_usual_contracts_and_models_of_warm_are_sound():
+    book = samples.sample_book(6500.0)
+    assert not book.faults and len({type(batch.contract) for batch in book._batches}) == 6
+    for kind in (jp.Heston, jp.Bates, jp.BlackScholes, jp.Kou, jp.Merton, jp.NIG, jp.CGMY, jp.VarianceGamma):
+        for model in samples.sample_models(kind):
+            check(model, 1.0)
 
 
 def test_info_and_an_absent_gpu(run):

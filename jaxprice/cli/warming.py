@@ -1,0 +1,112 @@
+"""`jaxprice warm`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxprice.books.pricing import price_book
+from jaxprice.books.samples import SPOT, sample_book, sample_market, sample_models
+from jaxprice.books.scenarios import scenario_risk
+from jaxprice.checks import AccuracyWarning, muted
+from jaxprice.cli import options, runtime
+from jaxprice.cli.terminal import complain, print_json, say, working
+from jaxprice.cli.valuing import World, market_of, model_of, world_of
+from jaxprice.files.books import read_book
+from jaxprice.files.catalogue import class_named
+from jaxprice.models.base import Model
+from jaxprice.runtime import store
+
+
+def warm(
+    file: Annotated[Path | None, Argument(help="A book like yours. The default has the usual contracts.")] = None,
+    fit: options.Fits = None,
+    greeks: Annotated[bool, Option("--greeks", help="Also prepare for price --greeks.")] = False,
+    which: Annotated[str | None, Option(metavar="NAMES", help="Also prepare for price --which NAMES.")] = None,
+    scenarios: Annotated[bool, Option("--scenarios", help="Also prepare for the default scenarios.")] = False,
+    as_json: options.Json = False,
+    model: Annotated[
+        str | None, Option("--model", metavar="MODEL", help="A name, by default heston, or a call as for price.")
+    ] = None,
+    param: options.Params = None,
+    vol: options.Vol = None,
+    spot: options.Spot = None,
+    rate: options.Rate = None,
+    dividend: options.Dividend = None,
+    date: options.Date = None,
+    tol: options.Tol = None,
+    day_first: options.DayFirst = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.SheetName = None,
+    device: options.Device = None,
+) -> None:
+    """Compile programs ahead of time and keep them in the store, so that later runs need not compile."""
+    names = greeks if which is None else [name.strip() for name in which.split(",")]
+    with runtime.session(device), working("reading") as progress, muted(AccuracyWarning):
+        home = _writable_store()
+        before = {path for path, _ in store.entries(home)}
+        if file is not None and not (fit or spot):
+            raise ValueError("a book's strikes need their market: give --fit FILE, or --spot")
+        for world in _worlds(fit, model, param, vol, spot, rate, dividend, date):
+            if file is not None:
+                dialect = {"day_first": day_first, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+                book = read_book(file, date=world.date, **dialect)  # type: ignore[arg-type]
+            elif isinstance(world.market, dict) or np.ndim(world.market.spot):
+                raise ValueError("the usual contracts are on one asset: give a book, or one fit at a time")
+            else:
+                book = sample_book(float(world.market.spot))
+            priced = price_book(book, *world[:2], tol=tol, progress=progress)
+            if names:
+                price_book(book, *world[:2], greeks=names, tol=tol, progress=progress)
+            if scenarios:
+                shifts = {} if _has_volatility(world) else {"vol_shifts": 0.0}
+                scenario_risk(book, *world[:2], tol=tol, progress=progress, **shifts)  # type: ignore[arg-type]
+            if file is not None and (faults := [x for x in priced.status if x.startswith("error")]):
+                complain(f"warning: nothing is prepared for {len(faults):,} trades that have no price. {faults[0]}")
+    sizes = {path: status.st_size for path, status in store.entries(home)}
+    added, megabytes = len(sizes.keys() - before), round(sum(sizes.values()) / 2**20, 1)
+    if before - sizes.keys():
+        complain("note: The store is full, and has dropped its oldest programs. JAXPRICE_STORE_MB sets its limit.")
+    if as_json:
+        print_json({"cache": str(home), "added": added, "programs": len(sizes), "megabytes": megabytes})
+    else:
+        say(f"Programs added: {added}. The store in {home} now holds {len(sizes)}, in {megabytes} MB.")
+
+
+def _writable_store() -> Path:
+    home = store.location()
+    if home is None:
+        raise ValueError("the store is switched off, or has no folder: see JAXPRICE_STORE and JAXPRICE_STORE_DIR")
+    if not store.is_writable():
+        raise ValueError(f"{home} must be a folder that you own, and that you alone can write to")
+    return home
+
+
+def _has_volatility(world: World) -> bool:
+    models = world.model.values() if isinstance(world.model, dict) else [world.model]
+    return all(model._vol_shifted(0.01) is not None for model in models)
+
+
+def _worlds(
+    fit: list[str] | None,
+    model: str | None,
+    param: list[str] | None,
+    vol: str | None,
+    spot: str | None,
+    rate: str | None,
+    dividend: str | None,
+    date: str | None,
+) -> list[World]:
+    """As for `price`, except that typical values stand in for a model or a market that is not given."""
+    if fit:
+        return [world_of(fit, model, param, vol, spot, rate, dividend, date)]
+    if param or vol or "(" in (model or ""):
+        models = [model_of(None, model, param, vol)]
+    else:
+        models = sample_models(class_named(model or "heston", Model, "--model"))
+    if spot is None and rate is None and dividend is None:
+        return [World(one, sample_market(), options.day("--date", date)) for one in models]
+    market = market_of(None, models[0], spot or str(SPOT), rate or "0", dividend)
+    return [World(one, market, options.day("--date", date)) for one in models]
