@@ -14,12 +14,12 @@ from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
 from jaxprice.methods.basket.assets import check_market
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import pick
 from jaxprice.methods.transform import log_moment, log_transform
 from jaxprice.models.base import AffineModel
 from jaxprice.numerics.pytree import Numeric, Rule, Value, number
 from jaxprice.numerics.tracing import nan_unless
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.tiles import pick
 
 
 class _Observation(Value):

@@ -1,5 +1,6 @@
 """Greeks, as derivatives of the price along named directions."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -14,12 +15,13 @@ from jaxprice.contracts.base import Contract
 from jaxprice.market.curves import Curve, Tabulated, shifted
 from jaxprice.market.market import Market, MovedMarket
 from jaxprice.methods.engine import Engine
+from jaxprice.methods.plain import Solution
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
 from jaxprice.numerics.pytree import Numeric, Value, batch_shape
 from jaxprice.numerics.tracing import nan_unless
-from jaxprice.pricing import Job, prepare
+from jaxprice.pricing import Job, Valuation, as_valuation, on_device, prepare
 from jaxprice.runtime.programs import compiled
 
 # Each Greek as the directions that the price is differentiated along.
@@ -72,29 +74,53 @@ def greeks(
 
     The price always comes too. A Greek has the price's shape, followed by the shape of what it is taken by.
     """
+    names, job = _names(which), prepare(contract, model, market, tol, method)
+    known, result = _solve(job, names)
+    if known is not None:
+        job.warn_of_misses(known)
+    return result
+
+
+def valued_greeks(
+    contract: Contract, model: Model, market: Market, *, tol: float | None, which: Iterable[str]
+) -> tuple[Valuation, Greeks]:
+    """`valuation` and `greeks` of concrete values, from one solution. It never warns of a miss."""
+    known, result = _solve(prepare(contract, model, market, tol, None), _names(which))
+    assert known is not None
+    return as_valuation(known), result
+
+
+def _names(which: str | Iterable[str] | None) -> tuple[str, ...]:
     names = tuple(_DIRECTIONS) if which is None else (which,) if isinstance(which, str) else tuple(which)
     for name in names:
         if name not in _DIRECTIONS:
             raise ValueError(f"which must name Greeks among {', '.join(_DIRECTIONS)}, but got {name!r:.80}")
-    names = tuple(name for name in _DIRECTIONS if name in names)
-    job = prepare(contract, model, market, tol, method)
+    return tuple(name for name in _DIRECTIONS if name in names)
+
+
+def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
+    """The prices with their errors if the values are known, and the Greeks."""
+    known = None
     if 0 in job.shape:
         result = _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
-        return _labelled(job.problem.model, result)
+    elif job.is_plain:
+        known = job.solve(functools.partial(_of_piece, names))
+        # The price is the one whose error was estimated.
+        result = jax.tree.map(on_device, replace(known.derivatives, price=known.price))
+    else:
+        plan, method, known = job.traced_sizes()
+        valid = None if known is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
+        result = _greeks(job.problem, plan, job.tol, valid, engine=job.engine, method=method, names=names)
+    return known, _labelled(job.problem.model, result)
 
-    def work(job: Job) -> tuple[Greeks, Any, Any]:
-        plan, method, estimate = job.settle()
-        valid = None if estimate is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
-        options = {"engine": job.engine, "method": method, "names": names, "serial": job.engine.serial(plan)}
-        result = _greeks(job.problem, plan, job.tol, valid, **options)
-        if estimate is not None and job.problem is job.concrete:  # The price whose error was estimated.
-            result = replace(result, price=estimate.price)
-        return result, estimate, method
 
-    result, estimate, method = job.in_groups(work)
-    if estimate is not None:
-        job.warn_of_misses(estimate, method)
-    return _labelled(job.problem.model, result)
+def _of_piece(names: tuple[str, ...], piece: Problem, engine: Engine, tol: float, method: Any) -> Greeks:
+    padded = engine.padded(piece)
+    if "model" in names:  # There is a Greek for each knot of the model's curves, so they keep their lengths.
+        padded = padded._with(model=piece.model)
+    plan = engine.lean(engine.plan(padded))
+    method = engine.for_derivatives(method)
+    return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, serial=engine.serial(plan))
 
 
 @compiled
@@ -105,7 +131,8 @@ def _greeks(
         estimate = engine.evaluate(_moved(problem, moves), plan, tol, method)
         return estimate.price, estimate.converged
 
-    reverse = engine.prefers_reverse and math.prod(problem.shape) == 1
+    # Without the model's parameters there are few directions, and forward mode compiles in less time.
+    reverse = engine.prefers_reverse and "model" in names and math.prod(problem.shape) == 1
     result, converged = _differentiate(price_at, problem, names, reverse=reverse)
     if valid is not None:
         good = converged & (valid > 0)

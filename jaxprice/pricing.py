@@ -1,9 +1,7 @@
 """`price` and `valuation`: check the input, pick a method, and never let a miss of `tol` pass in silence."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +12,12 @@ from jaxprice.checks import AccuracyWarning, check, check_tol, check_type, warn
 from jaxprice.contracts.base import Contract
 from jaxprice.coverage import choose
 from jaxprice.market.market import Market
-from jaxprice.methods.engine import Engine, Estimate, run
-from jaxprice.methods.groups import merge, split
+from jaxprice.methods.engine import Engine, run
+from jaxprice.methods.plain import Differentiate, Solution, solve
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Method
 from jaxprice.models.base import Model
 from jaxprice.numerics.tracing import concretely, nan_unless, with_value
-
-T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -48,33 +44,27 @@ class Job(NamedTuple):
     engine: Engine
     wish: Any  # The method asked for, in which sizes may be open.
     tol: float
-    plan: Any  # None for an empty batch.
 
-    def settle(self) -> tuple[Any, Any, Estimate | None]:
-        """The plan and the sizes. Where the values are known, also the estimate that chose those sizes."""
-        plan = self.plan
+    @property
+    def is_plain(self) -> bool:
+        """Whether no value is traced."""
+        return self.problem is self.concrete
+
+    def solve(self, differentiate: Differentiate | None = None) -> Solution:
+        """The prices of the problem's values, which must be known."""
+        assert self.concrete is not None
+        with concretely():
+            return solve(self.concrete, self.shape, self.engine, self.tol, self.wish, differentiate)
+
+    def traced_sizes(self) -> tuple[Any, Any, Solution | None]:
+        """The plan and the sizes for a traced call. Where its values are known, also the solution that chose them."""
+        plan = self.engine.plan(self.problem)
         if self.concrete is None:
             return plan, self.engine.default(self.problem, self.wish), None
-        with concretely():
-            estimate, method = self.engine.solve(self.concrete, plan, self.tol, self.wish)
-        return self.engine.lean(plan), method, estimate
+        known = self.solve()
+        return self.engine.lean(plan), self.engine.default(self.problem, known.method), known
 
-    def in_groups(self, work: Callable[["Job"], tuple[T, Estimate | None, Any]]) -> tuple[T, Estimate | None, Any]:
-        """`work` gives a job's results, its concrete estimate and its method. A plain call may do it in pieces."""
-        splits = self.engine.heavy and self.problem is self.concrete and math.prod(self.shape) > 1
-        if not splits or (labels := self.engine.groups(self.plan)) is None:
-            return work(self)
-        pieces, method = [], None
-        with concretely():
-            for indices, piece in split(self.problem, labels):
-                job = self._replace(problem=piece, concrete=piece, shape=piece.shape, plan=self.engine.plan(piece))
-                results, estimate, used = work(job)
-                assert estimate is not None
-                pieces.append((indices, piece.shape, jax.device_get((results, estimate._replace(detail=None)))))
-                method = used._covering(method) if method else used
-            return *merge(self.shape, pieces), method  # type: ignore[return-value]
-
-    def warn_of_misses(self, estimate: Estimate, method: Any) -> None:
+    def warn_of_misses(self, estimate: Solution) -> None:
         converged = np.asarray(estimate.converged)
         if np.count_nonzero(converged) == converged.size:
             return
@@ -86,9 +76,9 @@ class Job(NamedTuple):
             f"{converged.size - converged.sum()} of {converged.size} prices miss" if self.shape else "The price misses"
         )
         warn(
-            f"{which} tol={self.tol:g}: with method={method!r} the error is up to {error[~converged].max():.2g}, which "
-            f"is {reached:.2g} of the spot. Pass a looser tol, larger sizes or another method. valuation() gives the "
-            "error of each element.",
+            f"{which} tol={self.tol:g}: with method={estimate.method!r} the error is up to "
+            f"{error[~converged].max():.2g}, which is {reached:.2g} of the spot. Pass a looser tol, larger sizes or "
+            "another method. valuation() gives the error of each element.",
             AccuracyWarning,
         )
 
@@ -100,32 +90,42 @@ def prepare(contract: Contract, model: Model, market: Market, tol: float | None,
     checked = check(Problem._unflatten((), (contract, model, market))._flatten_once(), contract.expiry)
     engine, wish = choose(checked.value, method)
     tol = check_tol(tol, engine.tol(checked.value))
-    return Job(*checked, engine, wish, tol, None if 0 in checked.shape else engine.plan(checked.value))
+    return Job(*checked, engine, wish, tol)
 
 
-def _estimate(job: Job) -> tuple[Estimate, Estimate | None, Any]:
-    """The estimate that carries the caller's tracers, the concrete estimate if there is one, and their method."""
+def on_device(values: Any) -> Any:
+    """Results as JAX arrays, even inside a caller's jit. Those that were put together on the host are not yet."""
+    if isinstance(values, Array):
+        return values
+    with concretely():
+        return jax.device_put(values)
+
+
+def _solution(job: Job) -> Solution:
+    """The prices with the caller's tracers. Their errors are concrete if the values are known."""
     if 0 in job.shape:
-        return Estimate(jnp.zeros(job.shape), jnp.zeros(job.shape), jnp.ones(job.shape, bool)), None, job.wish
-    plan, method, concrete = job.settle()
-    if concrete is not None and job.problem is job.concrete:
-        return Estimate(*concrete[:3]), concrete, method
-    estimate = run(job.problem, plan, job.tol, engine=job.engine, method=method)
-    if concrete is not None:
-        return concrete._replace(price=with_value(estimate.price, concrete.price)), concrete, method
+        return Solution(jnp.zeros(job.shape), jnp.zeros(job.shape), jnp.ones(job.shape, bool), None, job.wish)
+    if job.is_plain:
+        return job.solve()
+    plan, method, known = job.traced_sizes()
+    price, error, converged, _ = run(job.problem, plan, job.tol, engine=job.engine, method=method)
+    if known is not None:
+        return known._replace(price=with_value(price, known.price))
     if job.valid is not True:
         valid = jnp.broadcast_to(job.valid, job.shape)
-        price, error = nan_unless(valid, estimate.price), nan_unless(valid, estimate.error)
-        estimate = Estimate(price, error, estimate.converged & valid)
-    return estimate, None, method
+        price, error, converged = nan_unless(valid, price), nan_unless(valid, error), converged & valid
+    return Solution(price, error, converged, None, method)
+
+
+def as_valuation(found: Solution) -> Valuation:
+    return Valuation(on_device(found.price), on_device(found.error), on_device(found.converged), found.method)
 
 
 def valuation(
     contract: Contract, model: Model, market: Market, *, tol: float | None = None, method: Method | str | None = None
 ) -> Valuation:
     """Like `price`, with the error estimate and the method that ran. It never warns of a miss, or masks a price."""
-    estimate, _, method = prepare(contract, model, market, tol, method).in_groups(_estimate)
-    return Valuation(estimate.price, estimate.error, jax.device_put(estimate.converged), method)
+    return as_valuation(_solution(prepare(contract, model, market, tol, method)))
 
 
 def price(
@@ -140,8 +140,8 @@ def price(
     method object with explicit sizes, such as `valuation(...).method`.
     """
     job = prepare(contract, model, market, tol, method)
-    estimate, concrete, method = job.in_groups(_estimate)
-    if concrete is None:
-        return nan_unless(estimate.converged, estimate.price)
-    job.warn_of_misses(concrete, method)
-    return estimate.price
+    found = _solution(job)
+    if job.concrete is None:
+        return nan_unless(found.converged, found.price)
+    job.warn_of_misses(found)
+    return on_device(found.price)

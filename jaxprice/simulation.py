@@ -17,7 +17,6 @@ from jaxprice.market.units import TIME
 from jaxprice.methods.basket.assets import check_market, forwards
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.chunks import walk
-from jaxprice.methods.tiles import pick
 from jaxprice.methods.timeline import by_period, count_knots, lay_steps
 from jaxprice.models.base import Model
 from jaxprice.models.moves import deviation, mixed
@@ -26,6 +25,7 @@ from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.pytree import Numeric, Rule, Value, number
 from jaxprice.numerics.tracing import as_float, nan_unless, peek
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.tiles import pick
 
 # Steps over all the paths of a chunk, which bounds the memory that the steps between `times` take.
 _CHUNK = 1 << 17

@@ -1,6 +1,6 @@
 """What all contracts share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -42,6 +42,10 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 
 class Contract(Value):
     """Base of all contracts. Every one has an `expiry` and a `right`."""
+
+    def _padded(self) -> Self:
+        """The same concrete contract with what it says held as numbers, in arrays of a few lengths."""
+        return self
 
     if TYPE_CHECKING:
 

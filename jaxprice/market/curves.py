@@ -1,7 +1,7 @@
 """Functions of time, for rates, dividends and volatility."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from jaxprice.numerics.pytree import ALL_AXES, Numeric, Rule, Value, as_numeric,
 from jaxprice.numerics.tracing import as_float, epsilon, is_traced
 
 # Below this many knots, comparing with all of them beats a binary search, and is one parallel step.
-_FEW_KNOTS = 64
+_FEW_KNOTS = 128
+
+V = TypeVar("V", bound=Value)
 
 
 class Curve(Value):
@@ -53,6 +55,17 @@ class Curve(Value):
         piece = self._piece(time)
         return jnp.concatenate([jnp.zeros(1), jnp.cumsum(whole)])[piece] + self._area(piece, time, power)
 
+    def _integral(self, start: Array, end: Array, power: int) -> Array:
+        return self._antiderivative(end, power) - self._antiderivative(start, power)
+
+    def _padded(self, least: int) -> Self:
+        """The same curve with its last knot repeated, up to `least` times a power of 4."""
+        length = least
+        while length < len(self.times):
+            length *= 4
+        knots = np.minimum(np.arange(length), len(self.times) - 1)
+        return self._with(times=self.times[knots], values=self.values[knots])
+
     def __call__(self, time: Numeric) -> Array:
         """The curve's value at `time`."""
         time = as_float(time)
@@ -75,13 +88,31 @@ class PiecewiseConstant(Curve):
     def _area(self, piece: Array, end: Array, power: int) -> Array:
         return jnp.asarray(self.values)[piece] ** power * (end - jnp.asarray(self.times)[piece])
 
+    def _integral(self, start: Array, end: Array, power: int) -> Array:
+        if len(self.times) > _FEW_KNOTS:
+            return super()._integral(start, end, power)
+        return _sum_of_overlaps(self.times, self.values**power, start, end)
+
+
+@jax.jit
+def _sum_of_overlaps(times: Array, values: Array, start: Array, end: Array) -> Array:
+    """The integral of steps as one sum over all of them, which compiles several times faster than a search."""
+    lower, upper = jnp.append(-jnp.inf, times[1:]), jnp.append(times[1:], jnp.inf)
+
+    def clipped(time: Array) -> Array:
+        # A time on a knot belongs to the later piece, which then takes its whole derivative.
+        return jnp.where(time[..., None] < lower, lower, jnp.where(time[..., None] >= upper, upper, time[..., None]))
+
+    return (values * (clipped(end) - clipped(start))).sum(-1)
+
 
 class PiecewiseLinear(Curve):
     """Straight lines through `(times[i], values[i])`, and flat beyond the ends."""
 
     def _on_piece(self, piece: Array, time: Array) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
-        slopes = jnp.append(jnp.diff(values) / jnp.diff(times), 0.0)
+        widths = jnp.diff(times)
+        slopes = jnp.append(jnp.diff(values) / jnp.where(widths > 0, widths, 1.0), 0.0)
         elapsed = time - times[piece]
         return values[piece] + slopes[piece] * jnp.where(elapsed < 0, 0.0, elapsed)
 
@@ -93,6 +124,9 @@ class Tabulated(Curve):
 
     def __post_init__(self) -> None:
         pass
+
+    def _padded(self, least: int) -> Self:
+        return self
 
     def _rules(self) -> Iterator[Rule]:
         yield Rule(
@@ -133,6 +167,17 @@ def as_curve(name: str, value: Any) -> Any:
     return Function(value) if callable(value) else as_numeric(name, value)
 
 
+def with_padded_curves(value: V, least: int) -> V:
+    """A concrete model or market with each of its curves padded to at least this many knots."""
+
+    def is_curve(part: object) -> bool:
+        return isinstance(part, Curve)
+
+    if not any(map(is_curve, value._parts())):
+        return value
+    return jax.tree.map(lambda x: x._padded(least) if is_curve(x) else x, value, is_leaf=is_curve)
+
+
 def is_function(value: Any) -> bool:
     return type(value) in FUNCTIONS
 
@@ -164,7 +209,7 @@ def integral(curve: Any, start: Numeric, end: Numeric, power: int = 1) -> Array:
     """The integral of a number or a curve, raised to `power`."""
     if not isinstance(curve, Curve):
         return curve**power * (end - start)
-    return curve._antiderivative(as_float(end), power) - curve._antiderivative(as_float(start), power)
+    return curve._integral(as_float(start), as_float(end), power)
 
 
 def ramp_integral(curve: Any, start: Numeric, end: Numeric, degree: int, power: int = 1) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Tiling, lay_out
 from jaxprice.numerics.pytree import Numeric
 from jaxprice.numerics.tracing import epsilon
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.refinement import refined
+from jaxprice.runtime.tiles import Tiling, lay_out
 
 # The default tolerances, as fractions of the spot.
 EXACT, DETERMINISTIC, EXTRAPOLATED, SIMULATED = 1e-10, 1e-6, 1e-5, 1e-4
@@ -26,11 +27,35 @@ class Estimate(NamedTuple):
     detail: Any = None  # Whatever the engine needs to pick its next sizes.
 
 
+def meets(scale: Numeric, tol: Numeric, price: Numeric, error: Numeric) -> Numeric:
+    """Whether the error is within `tol`. No price can be asked to be better than its own rounding."""
+    return (error <= tol * scale + 64 * epsilon() * abs(price)) & (error < np.inf)
+
+
 def judge(problem: Problem, tol: Numeric, price: Array, error: Array, detail: Any = None) -> Estimate:
-    """Compare the error with `tol`. No price can be asked to be better than its own rounding."""
+    """The estimate of a price with this error. A price that is not finite has an infinite error."""
     error = jax.lax.stop_gradient(jnp.where(jnp.isfinite(price) & ~jnp.isnan(error), error, jnp.inf))
-    allowed = tol * problem.scale + 64 * epsilon() * jnp.abs(price)
-    return Estimate(price, error, (error <= allowed) & (error < jnp.inf), jax.lax.stop_gradient(detail))
+    return Estimate(price, error, meets(problem.scale, tol, price, error), jax.lax.stop_gradient(detail))
+
+
+class Part(NamedTuple):
+    """A simpler contract, of which another holds `weight` units."""
+
+    weight: Numeric
+    problem: Problem
+    engine: "Engine"
+    share: float = 0.0  # Of the whole's tolerance. With no share, the part is priced as exactly as it can be.
+    method: Any = None  # None for the method that was asked of the whole.
+
+    def tol(self, whole: Numeric) -> Numeric:
+        return self.share * whole if self.share else max(EXACT, 32 * epsilon())
+
+
+class Parts(NamedTuple):
+    """A contract as a sum of simpler ones, and of `cash` that is paid today."""
+
+    options: list[Part]
+    cash: Numeric
 
 
 class Engine:
@@ -41,8 +66,6 @@ class Engine:
 
     name: str
     tiling: ClassVar[Tiling]
-    # Whether a tile takes milliseconds, so that `groups` is worth asking for.
-    heavy: bool = False
     # Whether the Greeks of a single contract are cheaper in reverse mode.
     prefers_reverse: bool = False
 
@@ -54,17 +77,29 @@ class Engine:
         """Whether the work comes in pieces too small to share between threads."""
         return False
 
+    def parts(self, problem: Problem) -> Parts | None:
+        """For a plain call, the simpler contracts that this one is the sum of, if it is priced as one."""
+        return None
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        """Which elements share work, and the pieces that a plain call is cut into."""
+        return self.tiling
+
+    def padded(self, problem: Problem) -> Problem:
+        """A piece of a plain call, in the form that is compiled."""
+        return problem._padded()
+
     def plan(self, problem: Problem) -> Any:
         """A pytree of int32 arrays and static sizes, from the shapes and the contract's concrete fields."""
-        return lay_out(problem, self.tiling)
-
-    def groups(self, plan: Any) -> np.ndarray | None:
-        """Labels that broadcast to the batch, if a plain call should price each group by itself."""
-        return None
+        return lay_out(problem, self.tiling_of(problem))
 
     def lean(self, plan: Any) -> Any:
         """The plan for derivatives of a price whose error is known. It may leave out the error estimate."""
         return plan
+
+    def for_derivatives(self, method: Any) -> Any:
+        """Sizes at least as large as those that met `tol`, of which there are few, for the Greeks of a plain call."""
+        return method
 
     def default(self, problem: Problem, wish: Any) -> Any:
         """`wish` with its open sizes filled in for a traced call, which hides the problem's values."""
@@ -82,22 +117,12 @@ class Engine:
         raise NotImplementedError
 
     def solve(self, problem: Problem, plan: Any, tol: float, wish: Any) -> tuple[Estimate, Any]:
-        """Climb the ladder of sizes, for concrete values. Returns the estimate that meets `tol`, or else the best."""
-        method, misses = self.first(problem, tol, wish), []
-        while True:
-            estimate = run(problem, plan, tol, engine=self, method=method, serial=self.serial(plan))
-            if np.asarray(estimate.converged).all():
-                return estimate, method
-            misses.append((estimate, method))
-            larger = self.refine(problem, tol, wish, method, estimate)
-            if larger is None or larger == method:
-                return min(reversed(misses), key=lambda miss: _badness(miss[0]))
-            method = larger
-
-
-def _badness(estimate: Estimate) -> tuple[int, float]:
-    missed = ~np.asarray(estimate.converged)
-    return int(missed.sum()), float(np.asarray(estimate.error)[missed].max())
+        """For concrete values, the estimate that meets `tol` or else the best, and the sizes that gave it."""
+        return refined(
+            lambda method: run(problem, plan, tol, engine=self, method=method, serial=self.serial(plan)),
+            self.first(problem, tol, wish),
+            lambda method, estimate: self.refine(problem, tol, wish, method, estimate),
+        )
 
 
 @compiled

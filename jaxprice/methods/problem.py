@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
-import jax.numpy as jnp
-import numpy as np
-
+from jaxprice.market.curves import with_padded_curves
+from jaxprice.models.base import LevyModel
 from jaxprice.numerics.domains import REAL, Domain
-from jaxprice.numerics.pytree import Leaf, Numeric, Value, batch_shape, describe, number
+from jaxprice.numerics.pytree import Leaf, Numeric, describe, number
 from jaxprice.numerics.tracing import flattened
+from jaxprice.runtime.tiles import Batched
 
 _PER_ASSET = ("market.spot", "market.dividend")
+# The least length of a padded curve. A model with a variance visits every knot in every period, so it gets fewer.
+_KNOTS, _VISITED_KNOTS = 128, 16
 
 
-class Problem(Value):
+class Problem(Batched):
     """A contract, a model and a market. Their numeric fields broadcast to the shape of the price."""
 
     __slots__ = ("_flat",)  # Outside the fields, so that no copy inherits it.
@@ -34,12 +36,28 @@ class Problem(Value):
         for leaf in super()._describe(outer):
             yield leaf._replace(axes=1) if self.model._several_assets and leaf.name in _PER_ASSET else leaf
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        leaves, _, description = describe(self)
-        return np.broadcast_shapes(*(batch_shape(x, leaf.axes) for x, leaf in zip(leaves, description, strict=True)))
+    def _in_tiles(self) -> Self:
+        return _InTiles._unflatten((), (self.contract, self.model, self.market))  # type: ignore[return-value]
+
+    def _padded(self, *, dates: bool = True) -> Self:
+        """The same concrete problem with its curves, and its dates, at one of a few lengths."""
+        if describe(self)[2].simple:
+            return self
+        parts = getattr(self.model, "models", (self.model,))
+        knots = _KNOTS if all(isinstance(part, LevyModel) for part in parts) else _VISITED_KNOTS
+        return self._with(
+            contract=self.contract._padded() if dates else self.contract,
+            model=with_padded_curves(self.model, knots),
+            market=with_padded_curves(self.market, _KNOTS),
+        )
 
     @property
     def scale(self) -> Numeric:
         """What `tol` is a fraction of: the spot, or for several assets the largest spot."""
-        return jnp.max(self.market.spot, axis=-1) if self.model._several_assets else self.market.spot
+        return self.market.spot.max(axis=-1) if self.model._several_assets else self.market.spot
+
+
+class _InTiles(Problem):
+    """A problem with the axes (tile, element), which is laid out by position alone."""
+
+    _grouped_by_value = ()

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.methods.integral.payoffs import least_variance
-from jaxprice.methods.transform import log_moment
+from jaxprice.methods.transform import Loads, log_moment
 from jaxprice.numerics.tracing import as_float
 
 # Dense where tails are exponential and the best bound sits at the edge of the strip, and sparse where they are normal.
@@ -26,16 +26,17 @@ class Reach(NamedTuple):
         return jnp.maximum(self.down, self.up)
 
 
-def reach(model: Any, times: Array, exposures: Any, tilt: Any, depth: Any) -> Reach:
+def reach(model: Any, times: Array, exposures: Any, tilt: Any, depth: Any, periods: Any = None) -> Reach:
     """The bounds that `sum_k exposures[k] dX_k` passes with probability at most `exp(-depth)` each.
 
     Probabilities are weighted by `exp(tilt * sum)`: 1 gives the measure with that asset as numeraire. Where the
     exposures are 0 or 1 the sum's exponential is a martingale, and by Doob's inequality the bounds hold for its
-    whole path.
+    whole path. Only the first `periods` count, if that is given.
     """
     model, times, exposures, tilt, depth = jax.lax.stop_gradient((model, times, as_float(exposures), tilt, depth))
     z = as_float(_PROBES)
-    moments = log_moment(model, times, exposures[:, None] * z)
+    periods = len(exposures) if periods is None else periods
+    moments = log_moment(model, times, Loads(exposures, lambda x: x * z, periods))
     variance = jnp.maximum(-8 * moments[0], 0.0)
     distance = jnp.abs(z - tilt)[1:]
     bounds = jnp.where(distance > 0, (moments[1:] + depth) / distance, jnp.inf).reshape(2, -1).min(axis=1)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.models.pieces import curves_of, knots
+from jaxprice.models.pieces import curves_of
+from jaxprice.numerics.pytree import Numeric
+from jaxprice.numerics.tracing import peek
 
 
 class Timeline(NamedTuple):
@@ -26,25 +28,40 @@ def _stepped_parts(model: Any) -> list[Any]:
     return [part for part in getattr(model, "models", (model,)) if not part._exact_steps]
 
 
+def _curves(model: Any) -> list[Any]:
+    return [curve for part in _stepped_parts(model) for curve in curves_of(part).values()]
+
+
 def count_knots(model: Any) -> int:
-    return sum(len(curve.times) - 1 for part in _stepped_parts(model) for curve in curves_of(part).values())
+    """How many steps may have to end on a knot. The repeats that pad a concrete curve do not count."""
+    known = (peek(curve.times) for curve in _curves(model))
+    return sum(
+        len(curve.times) - 1 if times is None else int(np.count_nonzero(np.diff(times)))
+        for curve, times in zip(_curves(model), known, strict=True)
+    )
 
 
-def lay_steps(model: Any, now: Array, anchors: Array, steps: int) -> Timeline:
-    """`steps` steps that end on every anchor and every knot of the model, and are otherwise as even as can be."""
-    edges, period = anchors, jnp.arange(len(anchors))
-    if extra := count_knots(model):
-        inner = jnp.concatenate([jnp.asarray(knots(part)) for part in _stepped_parts(model)])
-        edges = jnp.append(jnp.where(inner < anchors[-1], lax.stop_gradient(inner), anchors[-1]), anchors)
-        order = jnp.argsort(lax.stop_gradient(edges), stable=True)
-        edges, period = edges[order], jnp.cumsum(order >= extra) - (order >= extra)
-    count, edges = len(edges), jnp.append(now, edges)
-    if steps == count:
-        return Timeline(edges, period)
+def lay_steps(model: Any, now: Array, anchors: Array, steps: int, count: Numeric = None) -> Timeline:
+    """`steps` steps that end on the first `count` anchors and every knot, and are otherwise as even as can be.
+
+    Later anchors must repeat the last that counts.
+    """
+    edges, period, curves = anchors, jnp.arange(len(anchors)), _curves(model)
+    if count is None and not curves and steps == len(anchors):
+        return Timeline(jnp.append(now, anchors), period)
+    counted = period < (len(anchors) if count is None else count)
+    if curves:
+        inner = lax.stop_gradient(jnp.concatenate([curve.times[1:] for curve in curves]))
+        distinct = jnp.concatenate([jnp.diff(curve.times) > 0 for curve in curves]) & (inner < anchors[-1])
+        edges, counted = jnp.append(jnp.where(distinct, inner, anchors[-1]), anchors), jnp.append(distinct, counted)
+        order = jnp.argsort(jnp.where(counted, lax.stop_gradient(edges), jnp.inf), stable=True)
+        is_anchor = order >= len(inner)
+        edges, counted, period = edges[order], counted[order], jnp.cumsum(is_anchor) - is_anchor
+    edges, ordinals = jnp.append(now, edges), jnp.minimum(np.arange(len(edges) + 1), counted.sum())
     elapsed = lax.stop_gradient(edges - now)
-    share = jnp.where(elapsed[-1] > 0, elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1.0), np.arange(count + 1) > 0)
+    share = jnp.where(elapsed[-1] > 0, elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1.0), ordinals > 0)
     # An offset from 1/2 keeps even dates off the ties of rounding, where the least change would move a step.
-    firsts = jnp.floor(share * (steps - count) + 0.4713).astype(jnp.int32) + np.arange(count + 1, dtype=np.int32)
+    firsts = (jnp.floor(share * (steps - ordinals[-1]) + 0.4713) + ordinals).astype(jnp.int32)
     index = np.arange(steps, dtype=np.int32)
     piece = jnp.searchsorted(firsts, index, side="right", method="compare_all") - 1
     left = (firsts[piece + 1] - index - 1).astype(edges.dtype) / jnp.diff(firsts)[piece]
@@ -55,4 +72,4 @@ def by_period(values: Array, period: Array, count: int) -> Array:
     """Sums over the steps of each period."""
     if count == 1:
         return values.sum(axis=0, keepdims=True)
-    return values if count == len(values) else jax.ops.segment_sum(values, period, count, indices_are_sorted=True)
+    return jax.ops.segment_sum(values, period, count, indices_are_sorted=True)

@@ -1,6 +1,7 @@
 """Loops that stop early and can still be differentiated."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -38,6 +39,38 @@ def scan_in_blocks(step: Callable[..., Any], state: T, items: Any, most: int, *,
     block = jax.checkpoint(lambda state, pairs: lax.scan(turn, state, pairs, reverse=reverse), prevent_cse=False)
     padded = jax.tree.map(lambda x: jnp.asarray(x)[np.minimum(order, count - 1)], items)
     return lax.scan(block, state, (order < count, padded), reverse=reverse)[0]
+
+
+def fold_first(
+    count: int | Array, step: Callable[[T, Any], T], state: T, items: Any, *, reverse: bool, reversible: bool = True
+) -> T:
+    """Fold `step` over the first `count` of the `items`, where `count` may be traced. The others cost next to nothing.
+
+    A loop of traced length has forward-mode derivatives only. The `reversible` form skips idle blocks of items instead,
+    and reverse mode stores one state per block.
+    """
+    if isinstance(count, int):
+        first = jax.tree.map(lambda x: x[:count], items)
+        return lax.scan(lambda s, item: (step(s, item), None), state, first, reverse=reverse)[0]
+    items, count = jax.tree.map(jnp.asarray, items), lax.stop_gradient(count).astype(jnp.int32)
+
+    def take(turn: Array, state: T) -> T:
+        index = count - 1 - turn if reverse else turn
+        return step(state, jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), items))
+
+    if not reversible:
+        return lax.fori_loop(0, count, take, state)
+    slots = len(jax.tree.leaves(items)[0])
+    length = 1 << math.isqrt(slots // 2).bit_length() - 1
+
+    def unless_done(work: Callable[[Array, T], T], state: T, turn: Array) -> tuple[T, None]:
+        return lax.cond(turn < count, work, lambda _, same: same, turn, state), None
+
+    def block(first: Array, state: T) -> T:
+        return lax.scan(functools.partial(unless_done, take), state, first + np.arange(length, dtype=np.int32))[0]
+
+    blocks = jax.checkpoint(functools.partial(unless_done, block), prevent_cse=False)
+    return lax.scan(blocks, state, np.arange(0, slots, length, dtype=np.int32))[0]
 
 
 def map_where(function: Callable[[Array], Any], wanted: Array, batch: int) -> Any:

@@ -18,7 +18,7 @@ def known_part(contract: Any, market: Any) -> tuple[Array, Array]:
         window = contract._window(market._now)
         past = 0.0 if contract.past_average is None else window.past * contract.past_average
         return past + window.today * market.spot, window.ahead
-    total = jnp.sum(contract.past_fixings, axis=-1) + contract.include_spot * market.spot
+    total = contract._past.total + contract._past.today * market.spot
     return total / contract._fixings, jnp.asarray(contract._count / contract._fixings)
 
 
@@ -26,7 +26,9 @@ def mean_average(contract: Any, market: Any) -> Array:
     """The mean of the arithmetic average."""
     known, share = known_part(contract, market)
     if contract.dates is not None:
-        return known + market.forward(contract._times(market._now)[:, None]).sum(0) / contract._fixings
+        forwards = market.forward(contract._times(market._now)[:, None])
+        is_date = np.arange(contract._slots)[:, None] < contract._count
+        return known + jnp.where(is_date, forwards, 0.0).sum(0) / contract._fixings
     begin = contract._window(market._now).begin
     length = contract.expiry - begin
     # The forward has a kink at each knot of a curve, so panels end there.

@@ -24,14 +24,17 @@ def _against(contract: Any, market: Any, times: Array, loads: Any, level: Array)
 
 @legs_of.register
 def _discrete(contract: Asian, market: Any) -> Legs:
-    count, fixings = contract._count, contract._fixings
-    dates = contract._times(market._now)
-    known = jnp.log(contract.past_fixings).sum(-1) + (count + contract.include_spot) * jnp.log(market.spot)
-    level = jnp.exp((known + market._carry(market._now, dates[:, None]).sum(0)) / fixings)
+    count, fixings, past = contract._count, contract._fixings, contract._past
+    dates, is_date = contract._times(market._now), np.arange(contract._slots) < count
+    known = past.logs + (count + past.today) * jnp.log(market.spot)
+    carries = jnp.where(is_date[:, None], market._carry(market._now, dates[:, None]), 0.0)
+    level = jnp.exp((known + carries.sum(0)) / fixings)
     # After the last date, only the final spot moves.
-    periods = count + (contract.strike is None or not count)
-    times = jnp.concatenate([as_float(market._now)[None], dates, contract.expiry[None]])[: periods + 1]
-    return _against(contract, market, times, as_float(count - np.arange(periods)) / fixings, level)
+    after = int(contract.strike is None or not contract._slots)
+    ends = jnp.append(jnp.where(is_date, dates, contract.expiry), contract.expiry)[: contract._slots + after]
+    loads = jnp.maximum(count - as_float(np.arange(len(ends))), 0.0) / fixings
+    legs = _against(contract, market, jnp.append(as_float(market._now), ends), loads, level)
+    return legs._replace(periods=count + after)
 
 
 def _continuous_level(contract: Any, market: Any) -> Array:

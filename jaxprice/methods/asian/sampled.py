@@ -13,6 +13,7 @@ from jaxprice.methods.problem import Problem
 from jaxprice.numerics.extrapolation import limit_weights
 from jaxprice.numerics.pytree import Numeric, number, static
 from jaxprice.numerics.tracing import not_negative
+from jaxprice.runtime.tiles import Tiling
 
 _SHARES = np.array([1 / 8, 1 / 4, 1 / 2, 1.0])
 _BEST = limit_weights(_SHARES, (2, 4, 6))
@@ -35,8 +36,7 @@ class Romberg(Engine):
     """Prices a continuous Asian with an engine for sampled ones."""
 
     def __init__(self, inner: Engine, steps: int) -> None:
-        self.inner, self.steps, self.name, self.heavy = inner, steps, inner.name, inner.heavy
-        self.prefers_reverse = inner.prefers_reverse
+        self.inner, self.steps, self.name, self.prefers_reverse = inner, steps, inner.name, inner.prefers_reverse
 
     def _sampled(self, problem: Problem, steps: int = 8) -> Problem:
         contract = object.__new__(Sampled)
@@ -53,9 +53,8 @@ class Romberg(Engine):
     def serial(self, plan: Any) -> bool:
         return self.inner.serial(plan)
 
-    def groups(self, plan: Any) -> np.ndarray | None:
-        labels = self.inner.groups(plan)
-        return labels[0] if labels is not None and np.ptp(labels[0]) else None
+    def tiling_of(self, problem: Problem) -> Tiling:
+        return self.inner.tiling_of(problem)._replace(overhead=2048, pieces=((1, 1), (1, 64)), call=0)
 
     def lean(self, plan: Any) -> Any:
         return self.inner.lean(plan)

@@ -12,7 +12,7 @@ from jaxprice.methods.integral.engines import BlackFormula
 from jaxprice.methods.integral.legs import exchange, in_units
 from jaxprice.methods.integral.payoffs import Payoff
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Layout, over_tiles
+from jaxprice.runtime.tiles import Layout, over_tiles
 
 
 class Vorst(Engine):

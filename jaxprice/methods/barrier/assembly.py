@@ -1,4 +1,4 @@
-"""Any barrier option from its parts: the knock-out, the plain option and the rebate."""
+"""Any barrier option from its parts: the knock-out, the rebate, the plain option and a bond."""
 
 from typing import Any
 
@@ -10,15 +10,29 @@ from jaxprice.contracts.asian import Asian
 from jaxprice.contracts.barrier import AsianBarrier
 from jaxprice.contracts.european import European
 from jaxprice.methods.barrier.survival import option_part, rebate_part
-from jaxprice.methods.engine import EXACT, Engine, Estimate, judge
+from jaxprice.methods.engine import Engine, Estimate, Part, Parts, judge
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.sizes import Fourier, Method
+from jaxprice.methods.sizes import Fourier
 from jaxprice.numerics.pytree import Numeric
-from jaxprice.numerics.tracing import epsilon, is_traced, not_negative
-from jaxprice.runtime.programs import compiled
+from jaxprice.numerics.tracing import is_traced, not_negative
 
-_BLACK, _INTEGRAL = BlackFormula(), OneIntegral()
+
+class _Bond(Engine):
+    """Pays 1 at the expiry of a European."""
+
+    name = "closed-form"
+    tiling = BlackFormula.tiling
+
+    def plan(self, problem: Problem) -> tuple[()]:
+        return ()
+
+    def evaluate(self, problem: Problem, plan: Any, tol: Array, method: Any) -> Estimate:
+        price = jnp.broadcast_to(problem.market.discount(problem.contract.expiry), problem.shape)
+        return judge(problem, tol, price, jnp.zeros_like(price))
+
+
+_BLACK, _INTEGRAL, _BOND = BlackFormula(), OneIntegral(), _Bond()
 
 
 def _plain(contract: Any) -> Any:
@@ -28,28 +42,69 @@ def _plain(contract: Any) -> Any:
     return Asian(contract.strike, contract.expiry, average="geometric", **fields)
 
 
-def _plain_engine(problem: Problem) -> tuple[Engine, Any]:
-    return (_BLACK, "closed-form") if problem.model._lognormal else (_INTEGRAL, Fourier())
+def _is_watched(contract: Any) -> bool:
+    return contract.dates is None or contract._slots > 0
 
 
-def _plain_tol() -> float:
-    return max(EXACT, 32 * epsilon())
+def _needed(contract: Any) -> list[str]:
+    """The names of the parts that may have some weight."""
+    rebate, watched = contract.__dict__.get("rebate", 0.0), _is_watched(contract)
+    rebated = is_traced(rebate) or bool(np.any(rebate))
+    wanted = {"option": watched, "rebate": watched and rebated, "plain": contract._knocks_in or not watched}
+    return [name for name, is_wanted in {**wanted, "bond": rebated}.items() if is_wanted]
 
 
-def _share(plan: dict[str, Any]) -> float:
-    """The share of `tol` for the knock-out, and for the rebate. The plain option needs next to none."""
-    return (0.95 if "plain" in plan else 1.0) / (1 + ("rebate" in plan))
+def _hit_today(contract: Any, spot: Numeric) -> Any:
+    if contract.dates is None:
+        return contract._breached(spot)
+    if not contract._slots:
+        return False
+    level = spot
+    if isinstance(contract, AsianBarrier):
+        past, arrays = contract._past, jnp if is_traced((contract, spot)) else np
+        level = spot * arrays.exp((past.logs - past.count * arrays.log(spot)) / (past.count + past.today + 1))
+    first = contract.expiry if contract._listed_dates is None else contract._listed_dates[..., 0]
+    return (first == 0) & contract._breached(level)
+
+
+def _weights(contract: Any, spot: Numeric) -> tuple[dict[str, Numeric], Numeric]:
+    """The units held of each part, and the cash paid today. Written with operators, for concrete and traced values."""
+    touched = contract.touched > 0
+    dead = 1.0 * (touched | _hit_today(contract, spot))
+    alive, rebate = 1 - dead, contract.__dict__.get("rebate", 0.0)
+    # With no dates the knock-out is the plain option.
+    unwatched = 0.0 if _is_watched(contract) else alive
+    if contract._knocks_in:
+        return {"option": -alive, "rebate": -alive, "plain": 1 - unwatched, "bond": alive * rebate}, 0.0
+    at_hit = contract.__dict__.get("rebate_at") == "hit"
+    weights = {"option": alive, "rebate": alive, "plain": unwatched, "bond": 0.0 if at_hit else dead * rebate}
+    return weights, (dead - touched) * rebate if at_hit else 0.0
 
 
 class Knocked(Engine):
     """Prices barriers with an engine for `Survival`. A knock-in is the plain option less the knock-out."""
 
     def __init__(self, inner: Engine) -> None:
-        self.inner, self.name, self.heavy, self.prefers_reverse = inner, inner.name, inner.heavy, inner.prefers_reverse
+        self.inner, self.name, self.prefers_reverse = inner, inner.name, inner.prefers_reverse
 
-    def _part(self, problem: Problem, name: str) -> Problem:
-        make = {"option": option_part, "rebate": rebate_part, "plain": _plain}[name]
-        return problem._with(contract=make(problem.contract))
+    def _part(self, problem: Problem, name: str, names: list[str], weight: Numeric = 1.0) -> Part:
+        contract = problem.contract
+        if name == "bond":
+            return Part(weight, problem._with(contract=European(1.0, contract.expiry)), _BOND, method=_BOND.name)
+        if name == "plain":
+            engine, method = (_BLACK, _BLACK.name) if problem.model._lognormal else (_INTEGRAL, Fourier())
+            return Part(weight, problem._with(contract=_plain(contract)), engine, method=method)
+        # The knock-out and the rebate share the tolerance. The plain option needs next to none.
+        share = (0.95 if "plain" in names else 1.0) / (1 + ("rebate" in names))
+        survival = option_part(contract) if name == "option" else rebate_part(contract)
+        return Part(weight, problem._with(contract=survival), self.inner, share)
+
+    def _parts(self, problem: Problem, names: list[str]) -> Parts:
+        weights, cash = _weights(problem.contract, problem.market.spot)
+        return Parts([self._part(problem, name, names, weights[name]) for name in names], cash)
+
+    def parts(self, problem: Problem) -> Parts:
+        return self._parts(problem, _needed(problem.contract))
 
     def tol(self, problem: Problem) -> float:
         return self.inner.tol(problem)
@@ -59,79 +114,23 @@ class Knocked(Engine):
 
     def plan(self, problem: Problem) -> dict[str, Any]:
         """A plan for each part that is needed."""
-        contract, plan = problem.contract, {}
-        watched = contract.dates is None or contract._count > 0
-        rebate = contract.__dict__.get("rebate", 0.0)
-        if watched:
-            plan["option"] = self.inner.plan(self._part(problem, "option"))
-        if watched and (is_traced(rebate) or np.any(rebate)):
-            plan["rebate"] = self.inner.plan(self._part(problem, "rebate"))
-        if contract._knocks_in or not watched:
-            plan["plain"] = _plain_engine(problem)[0].plan(self._part(problem, "plain"))
-        return plan
-
-    def groups(self, plan: Any) -> np.ndarray | None:
-        return self.inner.groups(plan["option"]) if "option" in plan else None
+        names = _needed(problem.contract)
+        return {name: (part := self._part(problem, name, names)).engine.plan(part.problem) for name in names}
 
     def lean(self, plan: Any) -> Any:
-        return {name: own if name == "plain" else self.inner.lean(own) for name, own in plan.items()}
+        return {name: self.inner.lean(own) if name in ("option", "rebate") else own for name, own in plan.items()}
 
     def default(self, problem: Problem, wish: Any) -> Any:
-        return self.inner.default(self._part(problem, "option"), wish)
-
-    def solve(self, problem: Problem, plan: Any, tol: float, wish: Any) -> tuple[Estimate, Any]:
-        parts, method = {}, None
-        for name, own in plan.items():
-            if name == "plain":
-                engine, open_sizes = _plain_engine(problem)
-                parts[name] = engine.solve(self._part(problem, name), own, _plain_tol(), open_sizes)[0][:2]
-            else:
-                estimate, used = self.inner.solve(self._part(problem, name), own, _share(plan) * tol, wish)
-                parts[name], method = estimate[:2], used._covering(method) if isinstance(method, Method) else used
-        return _assemble(problem, tol, parts, serial=True), method or wish
+        return self.inner.default(problem._with(contract=option_part(problem.contract)), wish)
 
     def evaluate(self, problem: Problem, plan: Any, tol: Array, method: Any) -> Estimate:
-        parts = {}
-        for name, own in plan.items():
-            part = self._part(problem, name)
-            if name == "plain":
-                engine, open_sizes = _plain_engine(problem)
-                sizes = engine.default(part, open_sizes)
-                parts[name] = engine.evaluate(part, own, jnp.asarray(_plain_tol()), sizes)[:2]
-            else:
-                parts[name] = self.inner.evaluate(part, own, _share(plan) * tol, method)[:2]
-        return _assemble(problem, tol, parts)
-
-
-def _hit_today(contract: Any, spot: Array) -> Any:
-    if contract.dates is None:
-        return contract._breached(spot)
-    if not contract._count:
-        return False
-    level = spot
-    if isinstance(contract, AsianBarrier):
-        known = contract.past_fixings.shape[-1] + contract.include_spot + 1
-        level = spot * jnp.exp(jnp.log(contract.past_fixings / spot[..., None]).sum(-1) / known)
-    first = contract.expiry if type(contract.dates) is int else contract.dates[..., 0]
-    return (first == 0) & contract._breached(level)
-
-
-@compiled
-def _assemble(problem: Problem, tol: Numeric, parts: dict[str, Any]) -> Estimate:
-    contract, market = problem.contract, problem.market
-    nothing = jnp.zeros(problem.shape), 0.0
-    plain, plain_error = parts.get("plain", nothing)
-    out, out_error = parts.get("option", (plain, 0.0))
-    paid, paid_error = parts.get("rebate", nothing)
-
-    touched = contract.touched > 0
-    dead = touched | _hit_today(contract, market.spot)
-    rebate = contract.__dict__.get("rebate", 0.0)
-    late = rebate * market.discount(contract.expiry)
-    if contract._knocks_in:
-        price = plain + jnp.where(dead, 0.0, late - paid - out)
-    else:
-        owed = jnp.where(touched, 0.0, rebate) if contract.__dict__.get("rebate_at") == "hit" else late
-        price = jnp.where(dead, owed, out + paid)
-    error = plain_error + jnp.where(dead, 0.0, out_error + paid_error)
-    return judge(problem, tol, *(jnp.broadcast_to(x, problem.shape) for x in (not_negative(price), error)))
+        parts = self._parts(problem, list(plan))
+        price, error = jnp.zeros(problem.shape) + parts.cash, jnp.zeros(problem.shape)
+        for part, own in zip(parts.options, plan.values(), strict=True):
+            sizes = method if part.method is None else part.engine.default(part.problem, part.method)
+            found = part.engine.evaluate(part.problem, own, jnp.asarray(part.tol(tol)), sizes)
+            # A bond's weight is the rebate, which has a derivative even where it is 0.
+            held = (part.weight != 0) | (part.engine is _BOND)
+            price += part.weight * jnp.where(held, found.price, 0.0)
+            error += jnp.abs(part.weight) * jnp.where(held, found.error, 0.0)
+        return judge(problem, tol, not_negative(price), error)

@@ -15,19 +15,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.methods.engine import Engine, Estimate, judge
-from jaxprice.methods.groups import tile_numbers
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.reach import reach
 from jaxprice.methods.sizes import Fourier
-from jaxprice.methods.tiles import Layout, Tiling, lay_out, over_tiles
 from jaxprice.methods.transform import log_transform
 from jaxprice.numerics.elementary import cexp, cis, scale
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.pytree import Numeric
 from jaxprice.numerics.tracing import as_float, epsilon, is_traced
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
 
 MOST_POINTS = 4e8
+_FREE = "market.spot", "contract.strike", "contract.rebate"
 _MOST_DIMENSIONS = 4
 _TRACED_NODES = {1: 1024, 2: 384, 3: 128, 4: 48}
 _LOST = 0.05
@@ -178,8 +178,10 @@ def _nodes_needed(problem: Problem, plan: Plan, tol: Numeric) -> Array:
 
 class ManyIntegrals(Engine):
     name = "fourier"
-    heavy = True
-    tiling = Tiling(("market.spot", "contract.strike", "contract.rebate"), overhead=64, widest=16, chunk=1)
+    tiling = Tiling(_FREE, overhead=64, widest=16, chunk=1, pieces=((1, 1), (1, 16)))
+
+    def padded(self, problem: Problem) -> Problem:
+        return problem._padded(dates=False)  # Each date is a dimension of the integral.
 
     def plan(self, problem: Problem) -> Plan:
         if (dimensions := _dimensions(problem.contract)) > _MOST_DIMENSIONS:
@@ -188,9 +190,6 @@ class ManyIntegrals(Engine):
                 f"that. It stops at {_MOST_DIMENSIONS}: use method='recursion', which is the default"
             )
         return Plan(lay_out(problem, self.tiling), dimensions)
-
-    def groups(self, plan: Plan) -> np.ndarray | None:
-        return tile_numbers(plan.layout)
 
     def _sized(self, problem: Problem, nodes: Any) -> Fourier:
         count = _dimensions(problem.contract)

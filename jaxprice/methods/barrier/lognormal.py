@@ -15,6 +15,7 @@ from jaxprice.methods.integral.payoffs import least_variance
 from jaxprice.methods.problem import Problem
 from jaxprice.numerics.normal import SQRT_TWO_PI, mills
 from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.runtime.tiles import Tiling
 
 # Once the deviation is this many times the gap between two barriers, exp(-pi² 2.8² / 2) of the paths are left,
 # which is below rounding. Up to there, this many reflections to each side reach rounding too.
@@ -69,6 +70,8 @@ class Images(Engine):
     """`Survival` in closed form, with one barrier or two."""
 
     name = "closed-form"
+
+    tiling = Tiling((), overhead=0, widest=1, chunk=1, pieces=((256, 1), (16384, 1)), call=1024)
 
     def __init__(self, *, double: bool) -> None:
         self.turns = np.arange(-_REFLECTIONS, _REFLECTIONS + 1.0) if double else np.zeros(1)

@@ -9,11 +9,11 @@ from jaxprice.methods.basket.assets import check_assets
 from jaxprice.methods.basket.pair import LEAST_SHARE, as_pair, gauss_nodes, stretches
 from jaxprice.methods.engine import Engine, Estimate, judge
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.tracing import as_float, epsilon, in_float64, with_value
+from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
 
 # The payoff is at most 1, and the normal mass beyond this many deviations is below rounding.
 _REACH = 8.3
@@ -51,7 +51,7 @@ def _price(problem: Problem) -> tuple[Array, Array]:
 
 class Conditioning(Engine):
     name = "closed-form"
-    tiling = Tiling((), overhead=0, widest=1, chunk=256)
+    tiling = Tiling((), overhead=0, widest=1, chunk=256, pieces=((16, 1), (256, 1)), call=8)
 
     def serial(self, plan: Layout) -> bool:
         return True

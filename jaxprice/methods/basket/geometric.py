@@ -11,9 +11,9 @@ from jaxprice.methods.engine import Estimate, judge
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.integral.legs import Law, Legs, legs_of
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Layout, over_tiles
 from jaxprice.numerics.tracing import as_float
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.tiles import Layout, over_tiles
 
 
 @legs_of.register

@@ -22,11 +22,11 @@ from jaxprice.methods.basket.pair import LEAST_SHARE, Pair, as_pair, gauss_nodes
 from jaxprice.methods.engine import Engine, Estimate, judge
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier
-from jaxprice.methods.tiles import Layout, Tiling, over_tiles
 from jaxprice.methods.transform import log_moment, log_transform
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
 from jaxprice.numerics.tracing import as_float, epsilon, in_float64
+from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
 
 _LADDER = (64, 128, 256, 1 << 18)
 # Past the most nodes of a single grid, shells have this many each, and each box is this many times smaller.

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice.contracts.european import Digital, European
 from jaxprice.methods.engine import EXACT, Engine, Estimate, judge
 from jaxprice.methods.integral import contour, grid
 from jaxprice.methods.integral.legs import Exchange, exchange
-from jaxprice.methods.integral.payoffs import Payoff
+from jaxprice.methods.integral.payoffs import AnyPayoff, Payoff
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Fourier
-from jaxprice.methods.tiles import Layout, Tiling, over_tiles, pick
 from jaxprice.models.base import AffineModel
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import map_where
 from jaxprice.numerics.pytree import Numeric
 from jaxprice.runtime.programs import compiled, fetch_soon
+from jaxprice.runtime.refinement import refined
+from jaxprice.runtime.tiles import Layout, Tiling, over_tiles, pick
 
 _FREE = ("contract.strike", "contract.moneyness", "contract.right", "contract.past_", "market")
 _TRACED_NODES, _PLAIN_NODES, _MOST_NODES = 512, 2048, 1 << 16
@@ -30,11 +32,22 @@ _FEW = 4
 # The fields of an element's status: two flags, and the count of blocks above them.
 _MISSED, _WING, _BLOCKS = 1, 2, 4
 _SERIAL_ELEMENTS = 4096
+# The transform of an average takes a step per date, so its tiles are dearer, and usually run one at a time.
+_AVERAGES = Tiling(_FREE, overhead=2048, widest=1 << 12, chunk=1 << 20, pieces=((1, 1), (1, 128), (32, 4)), call=128)
 
 
 class _Exact(Engine):
     def tol(self, problem: Problem) -> float:
         return EXACT
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        return self.tiling if problem.contract.__dict__.get("dates") is None else _AVERAGES
+
+    def padded(self, problem: Problem) -> Problem:
+        # One element or one table has a program of its own in any case, which is the faster for knowing its payoff.
+        if isinstance(problem.contract, European | Digital) and not problem._grouped_by_value:
+            problem = problem._with(contract=AnyPayoff.of(problem.contract))
+        return problem._padded()
 
     def serial(self, plan: Layout) -> bool:
         return math.prod(plan.sizes) <= _SERIAL_ELEMENTS
@@ -44,7 +57,7 @@ class BlackFormula(_Exact):
     """Lognormal legs."""
 
     name = "closed-form"
-    tiling = Tiling(_FREE, overhead=2, widest=1 << 12, chunk=1 << 20)
+    tiling = Tiling(_FREE, overhead=2, widest=1 << 12, chunk=1 << 20, pieces=((256, 1), (16384, 1)), call=4096)
 
     def terms(self, problem: Problem) -> Exchange:
         return exchange(problem)
@@ -62,7 +75,7 @@ class OneIntegral(_Exact):
     """Legs under any model with a transform."""
 
     name = "fourier"
-    tiling = Tiling(_FREE, overhead=64, widest=1 << 12, chunk=1 << 15)
+    tiling = Tiling(_FREE, overhead=64, widest=1 << 12, chunk=1 << 15, pieces=((32, 16), (512, 4), (8, 512)), call=2048)
 
     def default(self, problem: Problem, wish: Fourier) -> Fourier:
         # A transform that revives cannot be followed along a leaning contour, so such a model keeps the grid.
@@ -84,18 +97,22 @@ class OneIntegral(_Exact):
     def solve(self, problem: Problem, plan: Layout, tol: float, wish: Fourier) -> tuple[Estimate, Fourier]:
         if wish.nodes == 0:
             return super().solve(problem, plan, tol, wish)
-        serial = self.serial(plan)
-        for nodes, contour_nodes in _rungs(wish):
+        serial, rungs = self.serial(plan), _rungs(wish)
+
+        def attempt(rung: int) -> Estimate:
+            nodes, contour_nodes = rungs[rung]
             price, error, pending = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
             status = fetch_soon(pending)
             wanted = status & (_MISSED | _WING)
-            estimate, settled = Estimate(price, error, wanted & _MISSED == 0), not np.count_nonzero(wanted)
-            patched = 0 if settled else contour_nodes
-            if patched:
-                estimate = _on_contours(problem, tol, (price, error, wanted), nodes=patched, serial=serial)
-            if settled or np.asarray(estimate.converged).all():
-                break
-        return estimate, _used(wish, status.item(status.argmax()) // _BLOCKS, patched)
+            patched = contour_nodes if np.count_nonzero(wanted) else 0
+            used = _used(wish, status.item(status.argmax()) // _BLOCKS, patched)
+            if not patched:
+                return Estimate(price, error, wanted & _MISSED == 0, used)
+            estimate = _on_contours(problem, tol, (price, error, wanted), nodes=patched, serial=serial)
+            return estimate._replace(detail=used)
+
+        estimate = refined(attempt, 0, lambda rung, _: min(rung + 1, len(rungs) - 1))[0]
+        return estimate._replace(detail=None), estimate.detail
 
 
 @functools.cache

@@ -17,10 +17,10 @@ from jax.flatten_util import ravel_pytree
 from jaxprice.methods.integral.legs import Exchange, Law, exchange
 from jaxprice.methods.integral.payoffs import Payoff, least_variance
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Tiles
 from jaxprice.numerics.elementary import cexp, cis, log, once, polynomial, reciprocal, scale
 from jaxprice.numerics.loops import repeat_while
 from jaxprice.numerics.tracing import as_float, epsilon
+from jaxprice.runtime.tiles import Tiles
 
 BLOCK = 32
 # Moments are probed this many inverse deviations beyond [0, 1]. A normal tail is best bounded near 7, and a heavy
@@ -60,7 +60,7 @@ def _survey(problem: Problem, tol: Array) -> Grid:
     terms, parameters = exchange(problem, control=True), ravel_pytree(problem.model)[0]
     fixed, problem = lax.stop_gradient((terms, problem))
     payoff = Payoff(problem, fixed)
-    size = jnp.minimum(problem.scale, 1.0) if payoff.pays == "cash" else problem.scale
+    size = payoff.either(problem.scale, jnp.minimum(problem.scale, 1.0), problem.scale)
     allowed = jnp.clip(tol * size / payoff.unit, epsilon() / 16, 1e-2)
     depth = -log(_ALIASING * allowed.min())
 
@@ -91,7 +91,7 @@ def _block(problem: Problem, grid: Grid, index: Array) -> tuple[Array, Array]:
     weights = scale((transform - lognormal) * reciprocal(payoff.denominator(z)), grid.step / math.pi)
 
     height = jnp.exp(cumulant.real[-1] + law.ripple(z[-1])) + lognormal[-1]
-    tail = height / math.pi / (u[-1] if payoff.pays == "difference" else 1.0)
+    tail = height / math.pi / payoff.either(u[-1], 1.0, 1.0)
     return _cosine_sum(weights, u[0], grid.step, grid.exchange.log_strike), lax.stop_gradient(tail)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.transform import log_moment, log_transform, ripple
+from jaxprice.methods.transform import Loads, log_moment, log_transform, ripple
 from jaxprice.numerics.elementary import log, once, real_to_complex, scale
 from jaxprice.numerics.pytree import Numeric
 from jaxprice.numerics.tracing import as_float, with_value
@@ -29,6 +29,7 @@ class Legs(NamedTuple):
     loads: tuple[Any, Any]
     levels: tuple[Numeric, Numeric]
     martingales: bool = False  # Whether every load is 0 or 1, so that the levels are the means.
+    periods: Numeric = None  # How many of the periods count, if not all.
 
 
 @functools.singledispatch
@@ -70,10 +71,15 @@ class Law:
         self.model, self.convexity = problem.model, convexity
         self.legs = legs_of(problem.contract, problem.market)
 
-    def _loads(self, z: Array) -> Array:
-        first, second = (jnp.expand_dims(as_float(x), tuple(range(1, z.ndim + 1))) for x in self.legs.loads)
+    def _loads(self, z: Array) -> Loads:
         z = z[..., None] if self.model._several_assets else z
-        return second + (scale(z, first - second) if jnp.iscomplexobj(z) else z * (first - second))
+
+        def load(exposures: tuple[Array, Array]) -> Array:
+            first, second = exposures
+            return second + (scale(z, first - second) if jnp.iscomplexobj(z) else z * (first - second))
+
+        periods = len(self.legs.times) - 1 if self.legs.periods is None else self.legs.periods
+        return Loads(tuple(map(as_float, self.legs.loads)), load, periods)
 
     def _centred(self, value: Array, z: Array) -> Array:
         return value if self.convexity is None else value - z * self.convexity[0] - (1 - z) * self.convexity[1]

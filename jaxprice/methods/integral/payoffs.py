@@ -9,18 +9,32 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice.contracts.european import Digital, European
 from jaxprice.methods.integral.legs import Exchange
 from jaxprice.methods.problem import Problem
 from jaxprice.numerics import normal
+from jaxprice.numerics.pytree import Numeric, number
 from jaxprice.numerics.tracing import epsilon, with_value
 
 # Beyond this many deviations the normal distribution is flat in any float, and so must its derivatives be.
 _FLAT = 40.0
+_PAYOFFS = "difference", "cash", "asset"
 
 
 def least_variance() -> float:
     """Below this variance the spot is certain, to rounding."""
     return (epsilon() / 4) ** 2
+
+
+class AnyPayoff(European):
+    """A European or a digital, which `pays` the payoff of this index. One compiled kernel then serves them all."""
+
+    pays: Numeric = number(default=0.0, kw_only=True)
+
+    @staticmethod
+    def of(contract: European | Digital) -> "AnyPayoff":
+        pays = float(_PAYOFFS.index(contract.__dict__.get("pays", "difference")))
+        return AnyPayoff._unflatten((), (contract.strike, contract.expiry, contract.right, pays))
 
 
 class Payoff:
@@ -29,25 +43,30 @@ class Payoff:
     def __init__(self, problem: Problem, exchange: Exchange) -> None:
         self.pays = problem.contract.__dict__.get("pays", "difference")
         self.right, self.exchange = problem.contract.right, exchange
-        self.unit = exchange.unit
-        if self.pays == "cash":  # The second leg is the strike, and the contract pays 1 instead.
-            self.unit = problem.market.discount(problem.contract.expiry) / exchange.strike
+        # A cash digital's second leg is the strike, and it pays 1 instead.
+        cash = problem.market.discount(problem.contract.expiry) / exchange.strike
+        self.unit = self.either(exchange.unit, cash, exchange.unit)
         # The right that is out of the money.
         self.side = jnp.where(exchange.log_strike >= 0, 1.0, -1.0)
 
+    def either(self, difference: Numeric, cash: Numeric, asset: Numeric) -> Numeric:
+        """Whichever of three values belongs to this payoff."""
+        if isinstance(self.pays, str):
+            return (difference, cash, asset)[_PAYOFFS.index(self.pays)]
+        return jnp.where(self.pays == 0, difference, jnp.where(self.pays == 1, cash, asset))
+
     def denominator(self, z: Array) -> Array:
         # A cash digital transforms to exp(-z k) / z, and is here paid in strikes.
-        return {"difference": z * (z - 1), "cash": z, "asset": z - 1}[self.pays]
+        return self.either(z * (z - 1), z, z - 1)
 
     def oriented(self, integral: Array) -> Array:
         """What an addition to the call adds to this right. Parity fixes the call less the put, or their sum."""
-        return integral if self.pays == "difference" else self.right * integral
+        return self.either(1.0, self.right, self.right) * integral
 
     def _combine(self, first: Any, second: Any) -> Array:
         """The value from the share of each leg that changes hands."""
-        if self.pays == "difference":
-            return self.right * (first - self.exchange.strike * second)
-        return self.exchange.strike * second if self.pays == "cash" else first + jnp.zeros_like(self.exchange.strike)
+        cash = self.exchange.strike * second
+        return self.either(self.right * (first - cash), cash, first + jnp.zeros_like(self.exchange.strike))
 
     def residues(self, crossing: Array) -> Array:
         """The value less the `oriented` integral, along a contour that crosses the real axis at `crossing`."""
@@ -63,13 +82,15 @@ class Payoff:
     def beyond_intrinsic(self, value: Array) -> Array:
         """The value of the right that is out of the money."""
         extra = value - self.residues(2 * self.side)
-        return extra if self.pays == "difference" else extra * self.right * self.side
+        return extra * self.either(1.0, self.right * self.side, self.right * self.side)
 
     def bounded(self, value: Array) -> Array:
         """The value moved inside its no-arbitrage bounds, with its derivatives left alone."""
-        lower = self.residues(2 * self.side) if self.pays == "difference" else 0.0
-        upper = {"difference": jnp.where(self.right > 0, 1.0, self.exchange.strike), "cash": self.exchange.strike}
-        return with_value(value, jnp.clip(value, lower, upper.get(self.pays, 1.0)))
+        strike = self.exchange.strike
+        lower = self.either(self.residues(2 * self.side), 0.0, 0.0)
+        return with_value(
+            value, jnp.clip(value, lower, self.either(jnp.where(self.right > 0, 1.0, strike), strike, 1.0))
+        )
 
     def rounding(self, value: Array) -> Array:
         """The error from rounding, which a digital magnifies as its variance vanishes."""

@@ -24,6 +24,7 @@ from jaxprice.methods.recursion.space import contract
 from jaxprice.methods.sizes import Recursion
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cexp, cis, cos_sin, once, reciprocal, scale
+from jaxprice.numerics.loops import fold_first
 from jaxprice.numerics.tracing import as_float, epsilon, not_negative
 
 # Each lane's share of the band. A smooth filter ends it, which keeps a density that is too sharp for the grid in
@@ -43,6 +44,7 @@ class Sum(NamedTuple):
     unit: Array
     strike: Array
     right: Array
+    periods: int | Array  # How many of the periods count.
 
 
 def _as_sum(option: Any, market: Any) -> Sum:
@@ -52,15 +54,20 @@ def _as_sum(option: Any, market: Any) -> Sum:
         begin, progress = option._window(market._now).begin, option._progress()
         times, lengths = begin + (option.expiry - begin) * progress, jnp.diff(progress)
         weights = share * (jnp.append(0.0, lengths) + jnp.append(lengths, 0.0)) / 2
-    elif option._count:
-        times, weights = option._times(market._now), 1 / option._fixings
+        count = len(times)
+    elif option._slots:
+        times, count = option._times(market._now), option._count
+        weights = jnp.where(np.arange(len(times)) < count, 1 / option._fixings, 0.0)
     else:
-        times, weights = option.expiry[None], 0.0
+        times, weights, count = option.expiry[None], 0.0, 1
     masses, starts = weights * jnp.exp(market._carry(market._now, times)), jnp.append(market._now, times)
     if option.strike is not None:
-        return Sum(starts[:-1], times, masses, market.spot, option.strike - known, option.right)
-    ends, masses = jnp.append(times, option.expiry), jnp.append(known / market.spot, masses)
-    return Sum(starts[::-1], ends[::-1], masses[::-1], market.spot, market.forward(option.expiry), -option.right)
+        return Sum(starts[:-1], times, masses, market.spot, option.strike - known, option.right, count)
+    ends = jnp.append(jnp.where(np.arange(len(times)) < count, times, option.expiry), option.expiry)
+    order = jnp.asarray(count - np.arange(len(ends)), jnp.int32)
+    masses = jnp.where(order < 0, 0.0, jnp.append(known / market.spot, masses)[order])
+    order = jnp.maximum(order, 0)
+    return Sum(starts[order], ends[order], masses, market.spot, market.forward(option.expiry), -option.right, count + 1)
 
 
 class ArithmeticAsian(Recursive):
@@ -104,15 +111,15 @@ class ArithmeticAsian(Recursive):
         filters *= as_float(np.where(band == 0, 0.5, 1.0)) / count
         to_grid = scale(cis(u * grid[0])[:, None], filters * as_float(np.where(band == 0, 2.0, 1.0) * count))
 
-        def turn(transform: Array, period: Any) -> tuple[Array, None]:
-            share, growth = period
+        def turn(transform: Array, period: Any) -> Array:
+            share, start, end = period
+            growth = cexp(model.step(z, jnp.zeros_like(z), start, end)[0])
             density = jnp.fft.irfft(transform.conj() * to_grid, 2 * count, axis=0)
             mapped = jnp.log1p(jnp.maximum(share * jnp.expm1(grid), epsilon() - 1))
-            return _transform_of(density, mapped, u) * growth[:, None], None
+            return _transform_of(density, mapped, u) * growth[:, None]
 
-        growths = jax.vmap(lambda *period: cexp(model.step(z, jnp.zeros_like(z), *period)[0]))(terms.starts, terms.ends)
-        start = jnp.ones(filters.shape, z.dtype)
-        transform = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, (later, growths), reverse=True)[0]
+        start, periods = jnp.ones(filters.shape, z.dtype), (later, terms.starts, terms.ends)
+        transform = fold_first(terms.periods, jax.checkpoint(turn, prevent_cse=False), start, periods, reverse=True)
 
         strike = jnp.atleast_1d(terms.strike / jnp.where(mean > 0, mean, 1.0))
         coefficients = _put_coefficients(strike, u, -down, up) * (2 * count / (down + up))
@@ -122,7 +129,7 @@ class ArithmeticAsian(Recursive):
         put = jnp.where((strike >= jnp.exp(up)) | (mean <= 0), jnp.maximum(terms.strike - mean, 0.0), mean * put)
         values = market.discount(option.expiry) * (put + jnp.where(terms.right > 0, mean - terms.strike, 0.0))
         gap = jnp.abs(values - values[0]).sum(axis=0)
-        error = gap + (2 * chance + 16 * len(later) * epsilon()) * size
+        error = gap + (2 * chance + 16 * terms.periods * epsilon()) * size
         return Result(not_negative(values[0]), error, gap[:, None], jnp.zeros_like(gap))
 
 

@@ -124,7 +124,7 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
 
     def turn(densities: list[Array], matrices: list[Array], carry: Array | None, skipped: Array) -> list[Array]:
         runs = zip(lanes, densities, matrices, strict=True)
-        if type(problem.contract.dates) is int:  # No date is today, unless all are, and then the fate is certain.
+        if problem.contract._listed_dates is None:  # No date is today, unless all are, and then the fate is certain.
             return [lane.step(density, matrix, carry) for lane, density, matrix in runs]
         return [jnp.where(skipped, density, lane.step(density, matrix, carry)) for lane, density, matrix in runs]
 
@@ -144,7 +144,7 @@ class AverageBarrier(Recursive):
         # With few dates each one's kink is sharp, and a finer grid costs little.
         count = problem.contract._count
         modes = Ladder((288, 640), first=288 if count <= 6 else 128, traced=288)
-        levels = Ladder((72, 112), first=72 if count <= 6 else 44 if count <= 100 else 52, traced=72)
+        levels = Ladder((72, 112), first=72 if count <= 6 else 52, traced=72)
         terms = Ladder((16, 22), first=16 if count <= 6 else 10, traced=16)
         terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else terms
         return {"modes": modes, "levels": levels, "terms": terms}

@@ -26,7 +26,7 @@ def spots_or_strikes(problem: Problem) -> tuple[str, ...]:
 def with_fate(frame: Frame, times: Array, drift: Array, values: Array, errors: Array, needed: Array) -> Result:
     """From the series' values per lane, or from the certain fate where that is better."""
     size = frame.size
-    error = errors.sum(-1) + 2 * frame.lost + 64 * epsilon() * math.sqrt(len(times)) * size
+    error = errors.sum(-1) + 2 * frame.lost + 64 * epsilon() * jnp.sqrt(1.0 + jnp.argmax(times)) * size
     error += jnp.where(needed > frame.space.period, size, 0.0)
     sure, doubt = certain_fate(frame.problem, times, drift[:, None], frame.whole)
     return Result(*better_of((values, error), (sure, doubt + 2 * frame.lost), frame.allowed), errors, needed)
@@ -52,7 +52,7 @@ class DiscreteBarrier(Recursive):
         frame = Frame(problem, times, tol, method, plan.lanes)
         space = frame.space
         read, needed = frame.first_period(times[0])
-        if type(option.dates) is int:
+        if option._listed_dates is None:
             payoffs = frame.at_expiry()
         else:
             payoffs, needed_by_tail = frame.before_expiry(times[-1])

@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxprice.methods.engine import Engine, Estimate, judge
-from jaxprice.methods.groups import tile_numbers
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.recursion.periods import Plan, plan_periods
 from jaxprice.methods.recursion.variance import MOST_TERMS
 from jaxprice.methods.sizes import Recursion
-from jaxprice.methods.tiles import Tiling, lay_out, over_tiles
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
 from jaxprice.numerics.platform import heavy_tiles_at_once
+from jaxprice.runtime.tiles import Tiling, lay_out, over_tiles
 
 # An error this many times too large skips a rung, since each rung costs a compilation.
 _FAR_OFF = 300.0
@@ -26,6 +25,8 @@ _PERIODS = (interval.LEAST_PERIOD, 8.0, 24.0, 96.0)
 # The most that sizes given by hand may be: beyond these, the tables alone take gigabytes.
 _LIMITS = {"modes": 1 << 14, "terms": MOST_TERMS, "levels": 256, "frequencies": 1 << 15, "steps": 1 << 14}
 _MOST_DEGREES, _MOST_GIGABYTES = 1024, 2
+# About as many strikes or spots as double the cost of a tile.
+_PIECE_WIDTH = 64
 
 
 class Result(NamedTuple):
@@ -47,7 +48,7 @@ class Recursive(Engine):
     """Base of the recursions. A subclass names its ladders and prices one tile."""
 
     name = "recursion"
-    heavy = prefers_reverse = True
+    prefers_reverse = True
     has_frequencies: ClassVar[bool] = True
     widest: ClassVar[int] = 256
 
@@ -63,12 +64,15 @@ class Recursive(Engine):
     def serial(self, plan: Any) -> bool:
         return True
 
-    def plan(self, problem: Problem) -> Plan:
-        tiling = Tiling(self.free(problem), overhead=64, widest=self.widest, chunk=0, tiles=heavy_tiles_at_once())
-        return plan_periods(problem, lay_out(problem, tiling))
+    def tiling_of(self, problem: Problem) -> Tiling:
+        tiles = heavy_tiles_at_once()
+        pieces = tuple(dict.fromkeys((count, width) for count in (1, tiles) for width in (1, _PIECE_WIDTH)))
+        # A device that runs tiles side by side gains from each one that joins a call.
+        call = 0 if tiles == 1 else _PIECE_WIDTH * tiles
+        return Tiling(self.free(problem), _PIECE_WIDTH, self.widest, chunk=0, tiles=tiles, pieces=pieces, call=call)
 
-    def groups(self, plan: Plan) -> np.ndarray | None:
-        return tile_numbers(plan.layout) if heavy_tiles_at_once() == 1 else None
+    def plan(self, problem: Problem) -> Plan:
+        return plan_periods(problem, lay_out(problem, self.tiling_of(problem)))
 
     def lean(self, plan: Plan) -> Plan:
         return dataclasses.replace(plan, lanes=1)

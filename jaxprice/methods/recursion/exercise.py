@@ -132,7 +132,7 @@ class _EarlyExercise(Recursive):
 class BermudanRecursion(_EarlyExercise):
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, market = problem.contract, problem.market
-        times = option._times(market._now) if option._count else option.expiry[None]
+        times = option._times(market._now) if option._slots else option.expiry[None]
         grid = Grid(problem, times, tol, method, plan.lanes)
         # Exercise today is applied to the price itself.
         allowed = (times > market._now) & (times < option.expiry)
@@ -141,7 +141,7 @@ class BermudanRecursion(_EarlyExercise):
             return grid.exercised(date[0] * grid.circle.advance(waves, matrix, carry), date[1])
 
         waves, discounts = grid.at_expiry(), market.discount(times)
-        if type(option.dates) is not int:
+        if option._listed_dates is not None:
             matrix = grid.circle.matrix(times[-1], option.expiry, market._carry(times[-1], option.expiry))
             waves = turn(waves, matrix, None, (market.discount(option.expiry) / discounts[-1], allowed[-1]))
         loop = through_periods(problem, plan, times[:-1], times[1:], grid.circle.matrix)

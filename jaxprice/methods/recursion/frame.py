@@ -48,13 +48,13 @@ class Extent:
 
         # The whole life, the first period, the stretch after the last date, and the likeliest of the widest periods.
         starts = jnp.append(now, times[:-1])
-        longest = jnp.argmax(times - starts)
-        spans = jnp.stack([now, now, times[-1], starts[-1], starts[longest]])
+        longest, last = jnp.argmax(times - starts), jnp.argmax(times)
+        spans = jnp.stack([now, now, times[-1], starts[last], starts[longest]])
         ends = jnp.stack([expiry, times[0], expiry, times[-1], times[longest]])
         reaches = reach_of_periods(model, now, spans, ends, self.tilt, -jnp.log(chance))
         self.whole, self.first, self.tail = (Reach(*(x[n] for x in reaches)) for n in range(3))
         # Each period may wrap some mass around, so each is allowed less: half as far again covers 1,000 of them.
-        self.widest = 1.5 * reaches.either[np.array([1, 3, 4])].max() if len(times) > 1 else 0.0
+        self.widest = jnp.where(last > 0, 1.5 * reaches.either[np.array([1, 3, 4])].max(), 0.0)
 
         self.drift = market._carry(now, times) + jnp.zeros_like(times)
         drifts = jnp.append(self.drift, jnp.stack([0.0, market._carry(now, expiry)]))

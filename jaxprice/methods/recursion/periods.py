@@ -7,28 +7,31 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxprice.contracts.schedule import PaddedDates
 from jaxprice.market.curves import Curve
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.tiles import Layout
-from jaxprice.numerics.ladder import rung
-from jaxprice.numerics.loops import scan_in_blocks
+from jaxprice.numerics.loops import fold_first, scan_in_blocks
 from jaxprice.numerics.pytree import Value
 from jaxprice.numerics.tracing import is_traced
+from jaxprice.runtime.tiles import Layout
 
 T = TypeVar("T")
 
-# A calendar of business days has a handful of lengths. Past this many, matrices are built as they are needed.
-_MOST_KINDS = 12
+# A calendar of business days, or of months, has a handful of lengths. Other periods get a matrix as their turn comes.
+_SHARED = 4
 _SAME_LENGTH = 1e-11
-_USES_TO_CONDENSE, _BLOCK = 20, 16
+_BLOCK = 16
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """For the periods between dates: the kind of each, and one period of each kind. None where none are shared."""
+    """For the periods between dates: the shared matrix that each uses or else -1, and one period of each such matrix.
+
+    Equal periods have one example and need no `kinds`. Where no matrix is shared, there are no examples either.
+    """
 
     layout: Layout
     kinds: Any = None
@@ -42,55 +45,71 @@ def has_curves(value: Value) -> bool:
 
 def plan_periods(problem: Problem, layout: Layout) -> Plan:
     contract = problem.contract
-    if contract.__dict__.get("dates") is None or contract._count < 2 or has_curves(problem.model):
+    if contract.__dict__.get("dates") is None or contract._slots < 2 or has_curves(problem.model):
         return Plan(layout)
-    if type(contract.dates) is int:
-        return Plan(layout, np.zeros(contract._count - 1, np.int32), np.zeros(1, np.int32))
+    if contract._listed_dates is None:
+        return Plan(layout, None, np.zeros(1, np.int32))
     if is_traced((contract.dates, contract.expiry)):
         return Plan(layout)
-    dates = np.reshape(contract.dates, (-1, contract._count))
+    dates = np.reshape(contract._listed_dates, (-1, contract._slots))[:, : int(contract._count)]
     lengths = np.round(np.diff(dates) / _SAME_LENGTH)
-    lengths[dates[:, 0] == 0, 0] = -1  # A date of today moves with the passage of time, and its period shrinks.
-    _, examples, kinds = np.unique(lengths, axis=1, return_index=True, return_inverse=True)
-    if len(examples) > _MOST_KINDS:
-        return Plan(layout)
-    return Plan(layout, kinds.ravel().astype(np.int32), np.resize(examples, rung(len(examples))).astype(np.int32))
+    lengths[dates[:, 0] == 0, :1] = -1  # A date of today moves with the passage of time, and its period shrinks.
+    kinds, examples = np.full(contract._slots - 1, -1, np.int32), np.zeros(_SHARED, np.int32)
+    if lengths.size:
+        _, firsts, labels, uses = np.unique(lengths, True, True, True, axis=1)
+        for kind, label in enumerate(np.argsort(-uses, kind="stable")[:_SHARED]):
+            kinds[np.flatnonzero(labels.ravel() == label)], examples[kind] = kind, firsts[label]
+    return Plan(layout, kinds, examples)
 
 
 def through_periods(
     problem: Problem, plan: Plan, starts: Array, ends: Array, build: Callable[..., Any], condense: Any = None
 ) -> Callable[..., Any]:
-    """A loop over these periods, for matrices from `build(start, end, carry)`.
+    """A loop over these periods, or those of them that are not padding, for matrices from `build(start, end, carry)`.
 
     The loop calls `turn(state, matrix, carry, extra)`. Of the two carries, one is None: it is folded into the
-    matrix unless curves make it differ between periods that share one. `condense` puts a whole matrix
-    that is used many times into a form that is quicker to apply. A `large` state is stored once per block of
-    periods for reverse mode, and recomputed in between.
+    matrix unless curves make it differ between periods that share one. `condense` puts the one matrix of equal
+    periods into a form that is quicker to apply. A `large` state is stored once per block of periods for reverse
+    mode, and recomputed in between.
     """
-    market = problem.market
+    market, contract = problem.market, problem.contract
     carries = market._carry(starts, ends) + jnp.zeros_like(ends)
-    separate = plan.kinds is not None and has_curves(market)
-    single = plan.kinds is not None and len(plan.examples) == 1
-    if plan.kinds is not None:
-        matrices = jax.vmap(lambda k: build(starts[k], ends[k], None if separate else carries[k]))(plan.examples)
-        if condense and not separate and len(starts) >= _USES_TO_CONDENSE * len(plan.examples):
-            matrices = jax.vmap(condense)(matrices)
-        only = jax.tree.map(lambda x: x[0], matrices)
+    separate = plan.examples is not None and has_curves(market)
+
+    def own(index: Array) -> Any:
+        return build(starts[index], ends[index], None if separate else carries[index])
+
+    equal = plan.examples is not None and plan.kinds is None
+    if equal:
+        shared = own(plan.examples[0])
+        shared = condense(shared) if condense and not separate else shared
+    elif plan.examples is not None:
+        shared = jax.vmap(own)(plan.examples)
+
+    def matrix_of(index: Array) -> Any:
+        if plan.kinds is None:
+            return shared if equal else own(index)
+        kind = jnp.asarray(plan.kinds)[index]
+
+        def its_share() -> Any:
+            return jax.tree.map(lambda x: x[kind], shared)
+
+        all_share = type(plan.kinds) is np.ndarray and plan.kinds.min() >= 0
+        return its_share() if all_share else lax.cond(kind < 0, lambda: own(index), its_share)
 
     def loop(turn: Callable[..., T], state: T, extras: Any, backwards: bool, large: bool = False) -> T:
-        def body(state: T, period: Any) -> tuple[T, None]:
-            start, end, carry, kind, extra = period
-            if kind is None:
-                return turn(state, build(start, end, carry), None, extra), None
-            matrix = only if single else jax.tree.map(lambda x: x[kind], matrices)
-            return turn(state, matrix, carry if separate else None, extra), None
+        def body(state: T, period: Any) -> T:
+            index, carry, extra = period
+            return turn(state, matrix_of(index), carry if separate else None, extra)
 
         if not len(starts):
             return state
-        step = body if single else jax.checkpoint(body, prevent_cse=False)
-        periods = starts, ends, carries, plan.kinds, extras
+        step = body if equal else jax.checkpoint(body, prevent_cse=False)
+        periods = np.arange(len(starts), dtype=np.int32), carries, extras
+        if type(contract.__dict__.get("dates")) is PaddedDates:
+            return fold_first(contract._count - 1, step, state, periods, reverse=backwards)
         if large and len(starts) > 20 * _BLOCK:  # Blocks cost a quarter more time, so a few are not worth it.
-            return scan_in_blocks(step, state, periods, _BLOCK, reverse=backwards)
-        return jax.lax.scan(step, state, periods, reverse=backwards)[0]
+            return scan_in_blocks(lambda *turn: (step(*turn), None), state, periods, _BLOCK, reverse=backwards)
+        return fold_first(len(starts), step, state, periods, reverse=backwards)
 
     return loop

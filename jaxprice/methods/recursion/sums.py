@@ -3,6 +3,7 @@
 With `x` the log-distance of the spot from the barrier, the contract lives while the running sum `y` of `x` is positive.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -78,14 +79,14 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
     side = jnp.where(option.lower > 0, 1.0, -1.0)
     barrier = jnp.where(side > 0, option.lower, option.upper)
     skips = (times[0] <= now) & (count > 1)
-    first_end = jnp.where(skips, times[min(1, count - 1)], times[0])
+    first_end = jnp.where(skips, times[min(1, len(times) - 1)], times[0])
 
     # The last date's spot, the first date's, and their mean over the dates, with and without the spot as numeraire.
-    exposures = jnp.stack([np.ones(count), times <= first_end, (count - np.arange(count)) / count])
+    ordinals = jnp.minimum(as_float(np.arange(1, len(times) + 1)), count)
+    exposures = jnp.stack([np.ones(len(times)), times <= first_end, (count + 1 - ordinals) / count])
     tilts, depths = jnp.stack([0.0, jnp.where(option.right > 0, 1.0, 0.0)]), as_float([0, 0, 1]) - jnp.log(chance)
-    bounds = jax.vmap(jax.vmap(reach, (None, None, 0, None, 0)), (None, None, None, 0, None))(
-        model, jnp.append(now, times), exposures, tilts, depths
-    )
+    for_each = jax.vmap(functools.partial(reach, model, jnp.append(now, times), periods=count), (0, None, 0))
+    bounds = jax.vmap(for_each, (None, 0, None))(exposures, tilts, depths)
     # What leaves a grid at the bottom comes back at the top, where a call pays more. So a call may lose less there.
     # That is all of the rise for the first date's move, and half of it on average for the others.
     rise = tilts[1] * bounds.up * as_float(np.array([0.5, 1.0, 0.0]))
@@ -93,31 +94,31 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
     whole, first, mean = (_oriented(side, Reach(*(x[:, n] for x in bounds))) for n in range(3))
 
     drift = market._carry(now, times) + jnp.zeros_like(times)
-    past = jnp.log(option.past_fixings / market.spot).sum()
+    gathered = jnp.cumsum(jnp.where(np.arange(len(times)) < count, drift, 0.0))
+    past = option._past.logs - option._past.count * jnp.log(market.spot)
     known = option._fixings - count
-    paths = (past + jnp.cumsum(drift)) / (known + np.arange(1, count + 1))
+    paths = (past + gathered) / (known + ordinals)
     share = count / option._fixings
     spread = Reach(share * bounds.down[:, 2].max(), share * bounds.up[:, 2].max(), mean.variance)
     sure = certain_fate(problem, times, paths[:, None], spread)
 
     x = side * jnp.log(market.spot / barrier)
-    y, drift = side * past + known * x, side * drift
+    y, drift, gathered = side * past + known * x, side * drift, side * gathered
     final = y + count * x
     # A barrier out of reach moves in to the edge of reach, which changes nothing and keeps the grids fine.
-    ordinals = as_float(np.arange(1, count + 1))
-    safe = (y + ordinals * (x - mean.down) + jnp.cumsum(drift) > 0).all()
+    safe = (y + ordinals * (x - mean.down) + gathered > 0).all()
     x = jnp.where(safe, lax.stop_gradient(mean.down - jnp.minimum(drift.min(), 0.0)) + LEAST_ROOM, x)
     y = jnp.where(safe, 0.0, y)
     level = jnp.log(barrier) + side * (final - y - count * x) / option._fixings
 
     low = x + jnp.minimum(drift.min(), 0.0) - whole.down - LEAST_ROOM
     high = x + jnp.maximum(drift.max(), 0.0) + whole.up + LEAST_ROOM
-    highest = (y + ordinals * (x + mean.up) + jnp.cumsum(drift)).max()
+    highest = (y + ordinals * (x + mean.up) + gathered).max()
     top = jnp.maximum(highest, whole.up + LEAST_ROOM)
     # The sum is resolved evenly up to what it gathers on the way to the barrier, and in proportion beyond that.
     # With few dates it has no fine scales, and is resolved evenly throughout.
     deviation = jnp.sqrt(whole.variance) + LEAST_ROOM
     bend = deviation * (0.055 * count**0.5 + 0.04 * count * (x / deviation) ** 2) + 4 * top / count**2
     fixed = lax.stop_gradient((low, high, top, bend))
-    times = jnp.where(skips & (np.arange(count) == 0), first_end, times)
+    times = jnp.where(skips & (np.arange(len(times)) == 0), first_end, times)
     return Setting(side, times, x, y + jnp.where(skips, x, 0.0), level, *fixed, first, skips), sure

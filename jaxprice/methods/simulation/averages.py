@@ -3,11 +3,21 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxprice.contracts.schedule import Past
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.simulation.payoff import Outcome, Path, Payoff, exchange, log_of, lognormal_mean, tail_sums
+from jaxprice.methods.simulation.payoff import (
+    Outcome,
+    Path,
+    Payoff,
+    dates_then_expiry,
+    exchange,
+    log_of,
+    lognormal_mean,
+    on_dates,
+    tail_sums,
+)
 from jaxprice.methods.simulation.sums import option_on_sum
 from jaxprice.methods.timeline import Timeline
 from jaxprice.models.moves import deviation
@@ -16,18 +26,21 @@ from jaxprice.numerics.pytree import Numeric
 
 
 class Shares(NamedTuple):
-    """The weight in the average of the spot at the end of each period, of today's, and of each of the past `levels`."""
+    """The weight in the average of the spot at the end of each period, of today's, and of each `known` fixing."""
 
     ahead: Array
     today: Numeric
     past: Numeric
-    levels: Array
+    known: Past
+
+    def known_logs(self, spot: Array) -> Array:
+        """The sum of the logs of the known fixings over the spot."""
+        return jnp.asarray(self.known.logs - self.known.count * jnp.log(spot))
 
 
-def fixing_shares(contract: Any, periods: int) -> Shares:
-    count = contract._count + contract.include_spot + contract.past_fixings.shape[-1]
-    ahead = jnp.where(np.arange(periods) < contract._count, 1 / count, 0.0)
-    return Shares(ahead, contract.include_spot / count, 1 / count, contract.past_fixings)
+def fixing_shares(contract: Any, path: Path) -> Shares:
+    each = 1 / contract._fixings
+    return Shares(jnp.where(on_dates(contract, path), each, 0.0), contract._past.today * each, each, contract._past)
 
 
 def _window_shares(contract: Any, timeline: Timeline) -> Shares:
@@ -37,17 +50,16 @@ def _window_shares(contract: Any, timeline: Timeline) -> Shares:
     halves = jnp.where(timeline.period == 1, jnp.diff(timeline.times) * per_year / 2, 0.0)
     ahead = halves + jnp.append(halves[1:], jnp.where(length > 0, 0.0, 1.0))
     today = halves[0] + jnp.where(contract.start > 0, 0.0, timeline.times[0] * per_year)
-    levels = jnp.zeros(0) if contract.past_average is None else jnp.stack([contract.past_average])
-    return Shares(ahead, today, jnp.where(contract.start > 0, 0.0, -contract.start * per_year), levels)
+    average = contract.past_average
+    known = Past(0.0, 0.0, 0.0, 0.0) if average is None else Past(1.0, 0.0, average, jnp.log(average))
+    return Shares(ahead, today, jnp.where(contract.start > 0, 0.0, -contract.start * per_year), known)
 
 
 def geometric(problem: Problem, path: Path, shares: Shares) -> Outcome:
     """The option on the geometric average, with a forward on the arithmetic one as its control."""
     contract, market = problem.contract, problem.market
     forwards, loads = market.forward(path.timeline.times[1:]), tail_sums(shares.ahead)
-    level = (shares.ahead * log_of(forwards / market.spot)).sum() + shares.past * log_of(
-        shares.levels / market.spot
-    ).sum()
+    level = (shares.ahead * log_of(forwards / market.spot)).sum() + shares.past * shares.known_logs(market.spot)
     average = market.spot * jnp.exp(level) * lognormal_mean(path, loads)
     surprises = forwards[:, None] * (jnp.exp(jnp.cumsum(path.mean + path.variance / 2, axis=0)) - 1)
     control = (shares.ahead[:, None] * surprises).sum(0)
@@ -75,7 +87,7 @@ def _arithmetic(problem: Problem, path: Path, shares: Shares, draws: Array) -> A
     spots = market.forward(path.timeline.times[1:])[:, None] * jnp.exp(
         jnp.cumsum(path.mean + sizes * rest, axis=0) + slopes**2 / 2
     )
-    known = shares.today * market.spot + shares.past * shares.levels.sum()
+    known = shares.today * market.spot + shares.past * shares.known.total
     if contract.strike is None:
         weights, constant = (-shares.ahead).at[-1].add(1.0), -known
     else:
@@ -88,18 +100,18 @@ def _arithmetic(problem: Problem, path: Path, shares: Shares, draws: Array) -> A
 class Average(Payoff):
     def __init__(self, contract: Any) -> None:
         self.continuous, self.is_geometric = contract.dates is None, contract.average == "geometric"
+        self.dated = not self.continuous and contract._slots > 0
 
-    def periods(self, contract: Any) -> int:
+    def periods(self, contract: Any) -> Numeric:
         return 2 if self.continuous else contract._count + self._needs_expiry(contract)
 
     def _needs_expiry(self, contract: Any) -> bool:
-        return not contract._count or (contract.strike is None and type(contract.dates) is not int)
+        return not contract._slots or (contract.strike is None and contract._listed_dates is not None)
 
     def anchors(self, contract: Any, now: Array) -> Array:
         if self.continuous:
             return jnp.stack([jnp.where(contract.start > 0, contract.start, now), contract.expiry])
-        times = contract._times(now)
-        return jnp.append(times, contract.expiry) if self._needs_expiry(contract) else times
+        return dates_then_expiry(contract, now) if self._needs_expiry(contract) else contract._times(now)
 
     def blocks(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         return [] if self.is_geometric else [(periods, 1)]
@@ -109,7 +121,7 @@ class Average(Payoff):
 
     def value(self, problem: Problem, path: Path, draws: list[Array], rebated: bool) -> Outcome:
         contract = problem.contract
-        shares = _window_shares(contract, path.timeline) if self.continuous else fixing_shares(contract, len(path.mean))
+        shares = _window_shares(contract, path.timeline) if self.continuous else fixing_shares(contract, path)
         twin = geometric(problem, path, shares)
         if self.is_geometric:
             return twin

@@ -7,26 +7,81 @@ on condition that it survives. A knock-in is the plain option less that.
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprice.contracts.asian import Asian
+from jaxprice.contracts.barrier import AsianBarrier, DoubleBarrier, Knock
 from jaxprice.contracts.european import European
+from jaxprice.contracts.schedule import Scheduled
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.averages import fixing_shares, geometric
-from jaxprice.methods.simulation.payoff import Outcome, Path, Payoff, log_of, tail_sums
+from jaxprice.methods.simulation.payoff import Outcome, Path, Payoff, dates_then_expiry, log_of, on_dates, tail_sums
 from jaxprice.methods.simulation.survival import Pin, Steps, survival, touch, truncated
 from jaxprice.methods.simulation.vanilla import at_expiry
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import once
+from jaxprice.numerics.pytree import Numeric, number, static
 
 _NO_BOUND = 1e6
 
 
-def _levels(problem: Problem) -> tuple[Any, Any]:
-    lower, upper = (None if x is None else jnp.log(x / problem.market.spot) for x in problem.contract._levels)
-    return lower, upper
+class Watched(Scheduled):
+    """Any barrier option, with its kind held as numbers, so that one compiled kernel serves all kinds.
+
+    `side` is 1 if `barrier` is below and -1 if it is above. A double barrier has its lower level there, and an `upper`.
+    An option on the running average has `past_fixings`.
+    """
+
+    strike: Numeric = number()
+    expiry: Numeric = number()
+    right: Numeric = number()
+    dates: Any = number(axes=1)
+    barrier: Numeric = number()
+    upper: Numeric = number()
+    side: Numeric = number()
+    knocks_in: Numeric = number()
+    rebate: Numeric = number()
+    at_hit: Numeric = number()
+    touched: Numeric = number()
+    past_fixings: Numeric = number(axes=1)
+    include_spot: bool = static()
+
+    def __post_init__(self) -> None:
+        pass
+
+    @staticmethod
+    def of(contract: Knock) -> "Watched":
+        double, averaged = isinstance(contract, DoubleBarrier), isinstance(contract, AsianBarrier)
+        return Watched(
+            contract.strike,
+            contract.expiry,
+            contract.right,
+            contract.dates,
+            barrier=contract.lower if double else contract.barrier,
+            upper=contract.upper if double else None,
+            side=-1.0 if contract.kind.startswith("up") else 1.0,
+            knocks_in=float(contract._knocks_in),
+            rebate=0.0 if averaged else contract.rebate,
+            at_hit=float(not averaged and contract.rebate_at == "hit" and not contract._knocks_in),
+            touched=contract.touched,
+            past_fixings=contract.past_fixings if averaged else None,
+            include_spot=averaged and contract.include_spot,
+        )
+
+
+def _levels(problem: Problem) -> tuple[Array, Array | None]:
+    """The logs of the barrier and of any upper one, over the spot."""
+    contract, spot = problem.contract, problem.market.spot
+    return jnp.log(contract.barrier / spot), None if contract.upper is None else jnp.log(contract.upper / spot)
+
+
+def _survival(problem: Problem, steps: Steps, past: Any = 0.0, pin: Pin | None = None) -> Array:
+    """The weights of the paths, which are mirrored if the barrier is above."""
+    side, (barrier, upper) = problem.contract.side, _levels(problem)
+    signed = {name: side * x for name in ("mean", "jump", "skew") if (x := getattr(steps, name)) is not None}
+    pin = pin and Pin(pin.loads, side * pin.total)
+    return survival(steps._replace(**signed), side * barrier, upper, side * past, pin)
 
 
 def _steps(problem: Problem, path: Path, draws: Array, watched: Array, counts: Any = None) -> Steps:
@@ -38,13 +93,15 @@ def _steps(problem: Problem, path: Path, draws: Array, watched: Array, counts: A
 def _knock_out(problem: Problem, steps: Steps, loads: Array, draw: Array, past: Any = 0.0, share: Any = 0.0) -> Array:
     """The option, on paths that survive. It is written on the returns weighted by `loads`, plus `share * past`."""
     contract, market = problem.contract, problem.market
-    lower, upper = _levels(problem)
+    barrier, upper = _levels(problem)
+    below, watched = contract.side > 0, steps.watched[-1]
     returns = steps.mean if steps.jump is None else steps.mean + steps.jump
     centre = share * past + (loads[:, None] * returns).sum(0)
     size = deviation((loads[:, None] ** 2 * steps.variance).sum(0))
     strike, call = log_of(contract.strike / market.spot), contract.right > 0
-    low = -_NO_BOUND if lower is None else jnp.where(steps.watched[-1], lower + touch(), -_NO_BOUND)
-    high = _NO_BOUND if upper is None else jnp.where(steps.watched[-1], upper - touch(), _NO_BOUND)
+    low = jnp.where(watched & below, barrier + touch(), -_NO_BOUND)
+    upper = jnp.where(below, _NO_BOUND, barrier - touch()) if upper is None else upper - touch()
+    high = jnp.where(watched, upper, _NO_BOUND)
     low, high = jnp.where(call & (strike > low), strike, low), jnp.where(~call & (strike < high), strike, high)
     # A call with no ceiling is drawn with the asset as numeraire, under which its payoff is bounded.
     tilt = jnp.where(call & (high == _NO_BOUND), size, 0.0)
@@ -53,35 +110,35 @@ def _knock_out(problem: Problem, steps: Steps, loads: Array, draw: Array, past: 
     likelihood = -tilt * (z + tilt / 2)
     payoff = market.spot * jnp.exp(centre + surprise + likelihood) - contract.strike * jnp.exp(likelihood)
     before = steps._replace(watched=steps.watched.at[-1].set(False))
-    weight = survival(before, lower, upper, past, Pin(loads, surprise))[-1]
+    weight = _survival(problem, before, past, Pin(loads, surprise))[-1]
     return market.discount(contract.expiry) * contract.right * payoff * chance * weight
 
 
 class _Knock(Payoff):
+    def __init__(self, contract: Watched) -> None:
+        self.continuous = self.bridged = contract.dates is None
+        self.dated = not self.continuous and contract._slots > 0
+
     def blocks(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         return [(1, 1), (periods, 1)]
 
-    def _outcome(self, contract: Any, plain: Outcome, out: Array, rebate: Any = 0.0) -> Outcome:
-        return Outcome((plain.value - out if contract._knocks_in else out) + rebate, plain.forward, plain.value)
+    def _outcome(self, contract: Watched, plain: Outcome, out: Array, rebate: Any = 0.0) -> Outcome:
+        value = jnp.where(contract.knocks_in > 0, plain.value - out, out)
+        return Outcome(value + rebate, plain.forward, plain.value)
 
 
 class SpotBarrier(_Knock):
-    def __init__(self, contract: Any) -> None:
-        self.continuous = self.bridged = contract.dates is None
-        self.listed = not self.continuous and type(contract.dates) is not int
+    def periods(self, contract: Any) -> Numeric:
+        return contract._count + (contract._listed_dates is not None) if self.dated else 1
 
-    def periods(self, contract: Any) -> int:
-        return 1 if self.continuous else contract._count + self.listed
-
-    def _ends_watched(self, contract: Any, now: Array) -> Array:
-        return (contract._times(now)[-1:] >= contract.expiry).any()
+    def count(self, contract: Any, now: Array) -> Numeric:
+        # A last date at expiry leaves no period after it, and the last period must have a length.
+        return contract._count + (contract._times(now)[-1] < contract.expiry)
 
     def anchors(self, contract: Any, now: Array) -> Array:
-        if not self.listed:
-            return super().anchors(contract, now) if self.continuous else contract._times(now)
-        # If the last date is the expiry, the period to spare goes first, so that the last one has a length.
-        times = contract._times(now)
-        return jnp.where(self._ends_watched(contract, now), jnp.append(now, times), jnp.append(times, contract.expiry))
+        if not self.dated:
+            return super().anchors(contract, now)
+        return contract._times(now) if contract._listed_dates is None else dates_then_expiry(contract, now)
 
     def twin(self, problem: Problem) -> Any:
         contract = problem.contract
@@ -90,34 +147,31 @@ class SpotBarrier(_Knock):
     def value(self, problem: Problem, path: Path, draws: list[Array], rebated: bool) -> Outcome:
         contract, market, times = problem.contract, problem.market, path.timeline.times
         periods = len(path.mean)
-        watched = jnp.ones(periods, bool)
-        if self.listed:
-            watched = np.arange(periods) != jnp.where(self._ends_watched(contract, times[0]), 0, periods - 1)
-        steps = _steps(problem, path, draws[1], watched)
-        untouched = 1 - contract.touched
-        alive = untouched * (1.0 - contract._breached(market.spot)) if self.continuous else untouched
+        steps = _steps(
+            problem, path, draws[1], jnp.ones(periods, bool) if self.continuous else on_dates(contract, path)
+        )
+        alive = untouched = 1 - contract.touched
+        if self.continuous:
+            inside = contract.side * (market.spot - contract.barrier) > 0
+            alive *= inside if contract.upper is None else inside & (market.spot < contract.upper)
         out = alive * _knock_out(problem, steps, jnp.ones(periods), draws[0][0, 0])
         plain = at_expiry(problem, path if path.jump is None else path._replace(mean=path.mean + path.jump))
         if not rebated:
             return self._outcome(contract, plain, out)
-        weights = alive * survival(steps, *_levels(problem))
-        if contract._knocks_in:
-            paid = market.discount(contract.expiry) * weights[-1]
-        elif contract.rebate_at == "expiry":
-            paid = market.discount(contract.expiry) * (1 - weights[-1])
-        else:
-            hits = -jnp.diff(weights, axis=0, prepend=jnp.full_like(weights[:1], alive))
-            when = (times[:-1] + times[1:]) / 2 if self.continuous else times[1:]
-            paid = untouched - alive + (market.discount(when)[:, None] * hits).sum(0)
-        return self._outcome(contract, plain, out, contract.rebate * paid)
+        weights = alive * _survival(problem, steps)
+        late = market.discount(contract.expiry) * jnp.where(contract.knocks_in > 0, weights[-1], 1 - weights[-1])
+        hits = -jnp.diff(weights, axis=0, prepend=jnp.full_like(weights[:1], alive))
+        when = (times[:-1] + times[1:]) / 2 if self.continuous else times[1:]
+        prompt = untouched - alive + (market.discount(when)[:, None] * hits).sum(0)
+        return self._outcome(contract, plain, out, contract.rebate * jnp.where(contract.at_hit > 0, prompt, late))
 
 
 class AverageBarrier(_Knock):
-    def periods(self, contract: Any) -> int:
-        return max(int(contract._count), 1)
+    def periods(self, contract: Any) -> Numeric:
+        return contract._count if self.dated else 1
 
     def anchors(self, contract: Any, now: Array) -> Array:
-        return contract._times(now) if contract._count else super().anchors(contract, now)
+        return contract._times(now) if self.dated else super().anchors(contract, now)
 
     def twin(self, problem: Problem) -> Any:
         contract, twin = problem.contract, object.__new__(Asian)
@@ -126,13 +180,13 @@ class AverageBarrier(_Knock):
         return twin
 
     def value(self, problem: Problem, path: Path, draws: list[Array], rebated: bool) -> Outcome:
-        contract, periods = problem.contract, len(path.mean)
-        shares = fixing_shares(contract, periods)
+        contract = problem.contract
+        shares = fixing_shares(contract, path)
         plain = geometric(problem, path, shares)
-        if not contract._count:
+        if not self.dated:
             return self._outcome(contract, plain, (1 - contract.touched) * plain.value)
-        counts = contract.include_spot + len(shares.levels) + jnp.arange(1.0, periods + 1)
-        steps = _steps(problem, path, draws[1], jnp.ones(periods, bool), counts)
-        past = log_of(shares.levels / problem.market.spot).sum()
+        counts = shares.known.today + shares.known.count + path.ordinals
+        steps = _steps(problem, path, draws[1], on_dates(contract, path), counts)
+        past = shares.known_logs(problem.market.spot)
         out = _knock_out(problem, steps, tail_sums(shares.ahead), draws[0][0, 0], past, shares.past)
         return self._outcome(contract, plain, (1 - contract.touched) * out)

@@ -6,34 +6,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts.asian import Asian
-from jaxprice.contracts.barrier import AsianBarrier, Barrier, DoubleBarrier
+from jaxprice.contracts.barrier import Knock
 from jaxprice.contracts.basket import Basket
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.simulation.averages import Average
-from jaxprice.methods.simulation.barriers import AverageBarrier, SpotBarrier
+from jaxprice.methods.simulation.barriers import AverageBarrier, SpotBarrier, Watched
 from jaxprice.methods.simulation.baskets import Product, WeightedSum
 from jaxprice.methods.simulation.payoff import Path, Payoff
 from jaxprice.methods.simulation.vanilla import AtExpiry, StartsLater
-from jaxprice.methods.tiles import pick
 from jaxprice.methods.timeline import Timeline, by_period, count_knots, lay_steps
 from jaxprice.models.moves import Move, deviation
 from jaxprice.numerics import sobol
 from jaxprice.numerics.tracing import as_float
+from jaxprice.runtime.tiles import pick
 
 _PAYOFFS: dict[Any, type[Payoff]] = {
     European: AtExpiry,
     Digital: AtExpiry,
     ForwardStart: StartsLater,
     Asian: Average,
-    Barrier: SpotBarrier,
-    DoubleBarrier: SpotBarrier,
-    AsianBarrier: AverageBarrier,
 }
-SINGLE_ASSET_CONTRACTS = tuple(_PAYOFFS)
+SINGLE_ASSET_CONTRACTS = (*_PAYOFFS, Knock)
 # At least this share of paths has a jump, however low the intensity, which also gives a derivative at 0.
 _LEAST_JUMPS = 0.05
 
@@ -41,6 +39,8 @@ _LEAST_JUMPS = 0.05
 def payoff_of(contract: Any) -> Payoff:
     if isinstance(contract, Basket):
         return (Product if contract.average == "geometric" else WeightedSum)(contract)
+    if isinstance(contract, Watched):
+        return (SpotBarrier if contract.past_fixings is None else AverageBarrier)(contract)
     return next(payoff for kind, payoff in _PAYOFFS.items() if isinstance(contract, kind))(contract)
 
 
@@ -53,17 +53,22 @@ class Scheme:
 
     @staticmethod
     def of(problem: Problem, steps: int) -> "Scheme":
-        """The scheme with at least `steps` steps, unless fewer are exact."""
-        contract, payoff = problem.contract, payoff_of(problem.contract)
-        periods = payoff.periods(contract)
-        if problem.model._exact_steps and not payoff.continuous:
-            return Scheme(periods, False)
-        half, least = -(-steps // 2), periods + count_knots(problem.model)
-        if type(getattr(contract, "dates", None)) is int and least == periods:
-            half = periods * -(-half // periods)
-        else:  # Each period has one step, and shares the rest by its length.
-            half += least - 1
+        """The scheme with `steps` steps, rounded up, unless fewer are exact. They must be `least_steps` or more."""
+        payoff = payoff_of(problem.contract)
+        if _is_exact(problem):
+            return Scheme(steps if payoff.dated else payoff.periods(problem.contract), False)
+        half = -(-steps // 2)
         return Scheme(2 * (half + (half % 2 if payoff.bridged else 0)), True)
+
+
+def _is_exact(problem: Problem) -> bool:
+    return bool(problem.model._exact_steps and not payoff_of(problem.contract).continuous)
+
+
+def least_steps(problem: Problem) -> tuple[int, bool]:
+    """How many steps reach every date and knot, in the coarse paths too, and whether more would gain nothing."""
+    periods = int(payoff_of(problem.contract).periods(problem.contract))
+    return (periods, True) if _is_exact(problem) else (2 * (periods + count_knots(problem.model)), False)
 
 
 def _paired(values: Array) -> Array:
@@ -91,7 +96,7 @@ def _coarse_move(model: Any, fine: Any, draws: Array, timeline: Timeline) -> Any
     return move._replace(weight=weight, **jumps)
 
 
-def _path(payoff: Payoff, model: Any, move: Any, timeline: Timeline, anchors: Array) -> Any:
+def _path(payoff: Payoff, model: Any, move: Any, timeline: Timeline, anchors: Array, ordinals: Any) -> Any:
     if not isinstance(move, Move):
         return move
     if payoff.bridged:
@@ -103,7 +108,28 @@ def _path(payoff: Payoff, model: Any, move: Any, timeline: Timeline, anchors: Ar
     if payoff.continuous:
         return Path(timeline, mean, variance)
     mean, variance = (by_period(x, timeline.period, len(anchors)) for x in (mean, variance))
-    return Path(Timeline(jnp.append(timeline.times[0], anchors), jnp.arange(len(anchors))), mean, variance)
+    return Path(
+        Timeline(jnp.append(timeline.times[0], anchors), jnp.arange(len(anchors))), mean, variance, ordinals=ordinals
+    )
+
+
+def _dated_steps(problem: Problem, payoff: Payoff, steps: int) -> tuple[Timeline, Array, Array]:
+    """The steps for a contract with dates, and as many periods: their ends and their ordinals.
+
+    The periods to spare go first, with no length, so that the last period is the contract's last.
+    """
+    contract, now = problem.contract, as_float(problem.market._now)
+    anchors, count = payoff.anchors(contract, now), jnp.asarray(payoff.count(contract, now)).astype(jnp.int32)
+    anchors = anchors[np.minimum(np.arange(steps), len(anchors) - 1)]
+    timeline, ordinals = lay_steps(problem.model, now, anchors, steps, count), count + np.arange(1 - steps, 1)
+    ends = jnp.where(ordinals > 0, anchors[jnp.maximum(ordinals - 1, 0)], now)
+    return timeline._replace(period=timeline.period + steps - count), ends, ordinals
+
+
+def _pooled(draws: Array, period: Array) -> Array:
+    """One draw per period, from those of its steps. A Brownian bridge over the steps is then one over the periods."""
+    steps = by_period(jnp.ones(len(period), draws.dtype), period, len(period))
+    return by_period(draws, period, len(period)) * lax.rsqrt(jnp.maximum(steps, 1.0))[:, None, None]
 
 
 def chunk_sums(tile: Problem, scheme: Scheme, points: int, rebated: bool, seed: Array, first: Array) -> Array:
@@ -112,22 +138,28 @@ def chunk_sums(tile: Problem, scheme: Scheme, points: int, rebated: bool, seed: 
     The kinds are the value, its two controls, 1, and 1 where the value was not smoothed, each times the path's weight.
     """
     payoff, now = payoff_of(tile.contract), as_float(tile.market._now)
-    anchors = payoff.anchors(tile.contract, now)
+    anchors, ordinals = payoff.anchors(tile.contract, now), None
     model = tile.model._oversampled(lax.stop_gradient(_LEAST_JUMPS / jnp.maximum(anchors[-1] - now, 1e-6)))
-    coarse = lay_steps(model, now, anchors, scheme.steps // 2 if scheme.biased else scheme.steps)
+    steps = scheme.steps // 2 if scheme.biased else scheme.steps
+    if payoff.dated:
+        coarse, anchors, ordinals = _dated_steps(tile, payoff, steps)
+    else:
+        coarse = lay_steps(model, now, anchors, steps)
     fine = coarse.halved() if scheme.biased else coarse
 
     stepwise = payoff.continuous or model._several_assets
     own = payoff.blocks(tile, scheme.steps if stepwise else len(anchors))
     sizes = (scheme.steps, int(payoff.bridged and model.shocks > (not model._exact_steps)))
     *draws, shocks, jump_sizes = sobol.normals([*own, (scheme.steps, model.shocks), sizes], seed, first, points)
+    if payoff.dated and draws:
+        draws[-1] = _pooled(draws[-1], coarse.period)
     move = walk(model, shocks, fine.times)
     if sizes[1]:
         jump = move.jump + deviation(move.jump_variance) * jump_sizes[:, 0]
         move = move._replace(jump=jump, jump_variance=jnp.zeros_like(jump))
 
     def sums(problem: Problem, move: Any, timeline: Timeline, anchors: Array, draws: list[Array]) -> Array:
-        path, weight = _path(payoff, problem.model, move, timeline, anchors), move.weight.prod(axis=0)
+        path, weight = _path(payoff, problem.model, move, timeline, anchors, ordinals), move.weight.prod(axis=0)
 
         def on_element(element: Problem) -> Array:
             *values, smoothed = payoff.value(element, path, draws, rebated)

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.contracts.barrier import Knock
 from jaxprice.methods.basket.assets import check_assets
 from jaxprice.methods.engine import SIMULATED, Engine, Estimate, judge, run
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.simulation.chunks import Scheme, chunk_sums, payoff_of
+from jaxprice.methods.simulation.barriers import Watched
+from jaxprice.methods.simulation.chunks import Scheme, chunk_sums, least_steps, payoff_of
 from jaxprice.methods.simulation.statistics import REPLICATES, Summary, derivatives_only_if, summarise
 from jaxprice.methods.sizes import Fourier, Simulation
-from jaxprice.methods.tiles import Layout, Tiling, lay_out, over_tiles
 from jaxprice.numerics import sobol
 from jaxprice.numerics.ladder import rung
 from jaxprice.numerics.loops import repeat_while
 from jaxprice.numerics.tracing import peek, with_value
 from jaxprice.runtime.programs import compiled
+from jaxprice.runtime.refinement import refined
+from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
 
 _FREE = tuple(
     f"contract.{name}"
@@ -32,6 +35,10 @@ _CHUNK, _FEWEST_POINTS, _MOST_POINTS = 1 << 15, 64, 2048
 _MOST_WORK, _MOST_ROUNDS, _MOST_TRACED_ROUNDS = 1 << 27, 512, 128
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_FIRST_STEPS, _MOST_STEPS = 16, 16, 512, 4096
 _TRACED_STEPS_A_YEAR, _TRACED_STEPS = 64, 128
+# Each count of steps is a program, so a plain call takes one of these. Weekly dates for 22 months fit in the third.
+_USUAL_STEPS, _FEWEST_DATED_STEPS, _FEWEST_EXACT_STEPS = (16, 48, 192, 768, 3072, _MOST_STEPS), 192, 48
+# The control's share of the tolerance.
+_TWIN_SHARE = 1e-3
 # The bias left is the change from halving the steps over 2**order - 1. The order is 1 or more, except that correlated
 # variances and continuous barriers may only reach 2/3, and the latter 1/2 with no diffusion to bridge the steps.
 _ROUGH_BIAS, _UNBRIDGED_BIAS = 1.7, 2.5
@@ -50,6 +57,24 @@ class Rounds(NamedTuple):
 
     done: Array
     sums: Array
+
+
+def _standard(problem: Problem) -> Problem:
+    """With a barrier's kind held as numbers."""
+    return problem._with(contract=Watched.of(problem.contract)) if isinstance(problem.contract, Knock) else problem
+
+
+def _usual_steps(steps: float) -> int:
+    """The least of the usual counts that is enough. Only a great many dates need more than them all."""
+    return next((usual for usual in _USUAL_STEPS if usual >= steps), 2 * rung(steps / 2))
+
+
+def _enough_steps(problem: Problem, steps: int) -> int:
+    least, exact = least_steps(problem)
+    dated = payoff_of(problem.contract).dated
+    if dated and exact:
+        return _usual_steps(max(least, _FEWEST_EXACT_STEPS))
+    return steps if steps >= least else _usual_steps(least)
 
 
 def _work(problem: Problem, scheme: Scheme) -> int:
@@ -149,36 +174,52 @@ class Simulator(Engine):
             return None
         return self._twin_engines[payoff.continuous and not payoff.bridged], problem._with(contract=contract)
 
-    def _twin_price(self, problem: Problem, plan: Plan, tol: Any) -> Any:
+    def _twin_price(self, problem: Problem, plan: Plan, tol: Any, *, concrete: bool = False) -> Any:
         if (found := self._twin(problem)) is None:
             # A twin that was not priced must not be taken for a control of mean 0.
             return None if payoff_of(problem.contract).twin(problem) is None else (0.0, np.inf)
         engine, twin = found
+        if concrete and engine is self._twin_engines[0]:  # The program that prices such a contract by itself.
+            return engine.solve(twin, plan.twin, _TWIN_SHARE * tol, Fourier())[0][:2]
         method = engine.default(twin, Fourier(nodes=0, steps=32 if engine is self._twin_engines[1] else None))
         return run(twin, plan.twin, tol, engine=engine, method=method)[:2]
 
+    def tiling_of(self, problem: Problem) -> Tiling:
+        # Elements share their paths. A payoff that walks them needs room for that, and saves less by sharing.
+        problem = _standard(problem)
+        widest = 8 if payoff_of(problem.contract).blocks(problem, 1) else 128
+        pieces = (1, 1), (1, min(widest, 32))
+        return Tiling((*_FREE, "market"), overhead=widest // 4, widest=widest, chunk=1, pieces=pieces)
+
+    def padded(self, problem: Problem) -> Problem:
+        return _standard(problem)._padded()
+
     def plan(self, problem: Problem) -> Plan:
         check_assets(problem)
-        # Elements share their paths. A payoff that walks them needs room for that, and saves less by sharing.
-        widest = 8 if payoff_of(problem.contract).blocks(problem, 1) else 128
-        layout = lay_out(problem, Tiling((*_FREE, "market"), overhead=widest // 4, widest=widest, chunk=1))
+        layout, problem = lay_out(problem, self.tiling_of(problem)), _standard(problem)
         rebate, twin = getattr(problem.contract, "rebate", 0.0), self._twin(problem)
         rebated = isinstance(rebate, jax.core.Tracer) or bool(np.any(np.asarray(rebate)))
         return Plan(layout, twin and twin[0].plan(twin[1]), rebated)
 
-    def _steps(self, problem: Problem, yearly: float, least: int) -> int:
+    def _steps(self, problem: Problem, yearly: float, least: int) -> float:
         expiry = peek(problem.contract.expiry)
         steps = _TRACED_STEPS if expiry is None else max(yearly * np.max(expiry), least)
-        return rung(min(steps * (2 if payoff_of(problem.contract).bridged else 1), _MOST_FIRST_STEPS))
+        return float(min(steps * (2 if payoff_of(problem.contract).bridged else 1), _MOST_FIRST_STEPS))
 
     def default(self, problem: Problem, wish: Simulation) -> Simulation:
-        return wish._filled(steps=self._steps(problem, _TRACED_STEPS_A_YEAR, _TRACED_STEPS_A_YEAR))
+        problem = _standard(problem)
+        steps = wish.steps or rung(self._steps(problem, _TRACED_STEPS_A_YEAR, _TRACED_STEPS_A_YEAR))
+        return dataclasses.replace(wish, steps=_enough_steps(problem, steps))
 
     def first(self, problem: Problem, tol: float, wish: Simulation) -> Simulation:
-        pace = problem.model._pace
-        return wish._filled(steps=self._steps(problem, _STEPS_A_YEAR * pace, int(_FEWEST_STEPS * math.sqrt(pace))))
+        pace, fewest = problem.model._pace, _FEWEST_DATED_STEPS * payoff_of(problem.contract).dated
+        steps = self._steps(problem, _STEPS_A_YEAR * pace, int(_FEWEST_STEPS * math.sqrt(pace)))
+        # The estimate of the bias calls for more steps if it must, so the nearest usual count does to start with.
+        steps = wish.steps or _usual_steps(max(steps / 2, _FEWEST_STEPS, fewest))
+        return dataclasses.replace(wish, steps=_enough_steps(problem, steps))
 
     def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Estimate:
+        problem = _standard(problem)
         scheme = Scheme.of(problem, method.steps)
         points, twin = _points(problem, scheme, method.paths), self._twin_price(problem, plan, tol)
         seed, blank = jnp.asarray(method.seed % 2**31, jnp.int32), jax.tree.map(jnp.asarray, _no_rounds(plan, scheme))
@@ -202,29 +243,33 @@ class Simulator(Engine):
         return _estimate(problem, state, points, twin, tol)
 
     def solve(self, problem: Problem, plan: Plan, tol: float, wish: Simulation) -> tuple[Estimate, Simulation]:
-        method, twin = self.first(problem, tol, wish), self._twin_price(problem, plan, tol)
-        allowed = tol * np.asarray(problem.scale)
-        while True:
+        twin, allowed = self._twin_price(problem, plan, tol, concrete=True), tol * np.asarray(problem.scale)
+
+        def attempt(method: Simulation) -> Estimate:
+            """Double the rounds until they are enough, or finer steps would help more. The detail is the outcome."""
             assert method.steps is not None
             scheme = Scheme.of(problem, method.steps)
             points = _points(problem, scheme, wish.paths)
             rounds = -(-(wish.paths or 1) // (points * REPLICATES))
             may_refine = wish.steps is None and scheme.biased and scheme.steps < _MOST_STEPS
-            state, excess = _no_rounds(plan, scheme), 0.0
+            state = _no_rounds(plan, scheme)
             while True:
                 counts = np.array([rounds, wish.seed % 2**31], np.int32)
                 state, estimate, going = _advance(
                     problem, plan, tol, twin, state, counts, sizes=(scheme, points), serial=True
                 )
                 last = wish.paths is not None or rounds >= _most_rounds(problem, scheme, points) or not going
-                excess = _excess_bias(estimate, allowed, last) if may_refine else 0.0
-                if last or excess > 1:
-                    break
+                too_coarse = may_refine and _excess_bias(estimate, allowed, last) > 1
+                if last or too_coarse:
+                    return estimate._replace(detail=(method._filled(paths=rounds * points * REPLICATES), too_coarse))
                 rounds *= 2
-            if excess <= 1:
-                return estimate, method._filled(paths=rounds * points * REPLICATES)
-            steps = max(method.steps, scheme.steps if type(getattr(problem.contract, "dates", 0)) is int else 0)
-            method = dataclasses.replace(method, steps=min(rung(steps * (4 if excess > 3 else 2)), _MOST_STEPS))
+
+        def finer(method: Simulation, estimate: Estimate) -> Simulation | None:
+            assert method.steps is not None
+            return dataclasses.replace(method, steps=_usual_steps(method.steps + 1)) if estimate.detail[1] else None
+
+        estimate = refined(attempt, self.first(problem, tol, wish), finer)[0]
+        return estimate._replace(detail=None), estimate.detail[0]
 
 
 def _excess_bias(estimate: Estimate, allowed: Any, last: bool) -> float:

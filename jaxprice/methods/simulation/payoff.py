@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprice.methods.problem import Problem
@@ -28,6 +29,7 @@ class Path(NamedTuple):
     diffusion: Any = None  # This and the rest are given to continuous barriers alone.
     jump: Any = None
     skew: Any = None  # Per period: how `diffusion` rises with the log of the spot.
+    ordinals: Any = None  # Per period of a contract with dates: 1 for the first, and less for the idle ones before it.
 
 
 class Outcome(NamedTuple):
@@ -44,17 +46,22 @@ class Payoff:
 
     continuous = False  # Whether every step is a period of its own.
     bridged = False  # Whether the path between steps matters too.
+    dated = False  # Whether the number of anchors depends on the trade, and may be traced.
 
     def __init__(self, contract: Any) -> None:
         pass
 
-    def periods(self, contract: Any) -> int:
-        """The number of anchors."""
+    def periods(self, contract: Any) -> Numeric:
+        """The number of anchors, or at most one more."""
         return 1
 
     def anchors(self, contract: Any, now: Array) -> Array:
-        """The times that the contract looks at, in order."""
+        """The times that the contract looks at, in order. The last may be repeated."""
         return jnp.stack([contract.expiry])
+
+    def count(self, contract: Any, now: Array) -> Numeric:
+        """The number of anchors, without those repeats."""
+        return self.periods(contract)
 
     def blocks(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         """The (steps, factors) of the normal draws that `value` takes."""
@@ -67,6 +74,19 @@ class Payoff:
     def value(self, problem: Problem, path: Any, draws: list[Array], rebated: bool) -> Outcome:
         """For one element. Unless `rebated`, the contract's rebate is known to be 0."""
         raise NotImplementedError
+
+
+def dates_then_expiry(contract: Any, now: Array) -> Array:
+    """A contract's dates, with its expiry in the place of their padding, and once more at the end."""
+    dates = jnp.where(np.arange(contract._slots) < contract._count, contract._times(now), contract.expiry)
+    return jnp.append(dates, contract.expiry)
+
+
+def on_dates(contract: Any, path: Path) -> Array:
+    """Which periods end on one of the contract's dates."""
+    if not contract._slots:
+        return jnp.zeros(len(path.mean), bool)
+    return jnp.asarray((path.ordinals > 0) & (path.ordinals <= contract._count))
 
 
 def log_of(level: Numeric) -> Array:

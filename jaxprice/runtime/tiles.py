@@ -7,7 +7,7 @@ tiles, and tiles run in *chunks* that bound the memory.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,28 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxprice.methods.problem import Problem
 from jaxprice.numerics.ladder import fine_rung, rung
-from jaxprice.numerics.pytree import batch_shape, describe
+from jaxprice.numerics.pytree import Value, batch_shape, describe
 
 _MOST_REMEMBERED = 64
 _LARGEST_REMEMBERED = 1 << 16
+
+
+class Batched(Value):
+    """A value whose numeric fields broadcast to the shape of a batch."""
+
+    # The leaves whose equal values share a tile. Equal values of a traced field may have different derivatives, and a
+    # model's values must not decide what compiles.
+    _grouped_by_value: ClassVar[tuple[str, ...]] = ("contract",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        leaves, _, description = describe(self)
+        return np.broadcast_shapes(*(batch_shape(x, leaf.axes) for x, leaf in zip(leaves, description, strict=True)))
+
+    def _in_tiles(self) -> Self:
+        """The same value, marked as having a tile in each row, whatever the rows hold."""
+        raise NotImplementedError
 
 
 class Tiling(NamedTuple):
@@ -31,6 +47,9 @@ class Tiling(NamedTuple):
     widest: int  # The most elements in a tile.
     chunk: int  # The most work in a chunk, in elements.
     tiles: int = 1  # A chunk may have this many tiles, whatever their work.
+    # The (tiles, width) of the pieces that a plain call may be cut into. The first is preferred.
+    pieces: tuple[tuple[int, int], ...] = ((1, 1),)
+    call: int = 0  # The cost of running one more piece, in elements, or 0 where a tile costs far more.
 
 
 @jax.tree_util.register_dataclass
@@ -48,19 +67,22 @@ class Layout:
 _remembered: dict[Any, Layout] = {}
 
 
-def lay_out(problem: Problem, tiling: Tiling) -> Layout:
-    """Group a contract's concrete fields by value, and all other fields by position.
-
-    Equal values of a traced field may have different derivatives, and a model's values must not decide what compiles.
-    """
-    leaves, _, description = describe(problem)
+def shared_fields(value: Batched, tiling: Tiling, by_value: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
+    """The batch shapes of all leaves. For those that a tile shares, also their bytes if they group `by_value`."""
+    leaves, _, description = describe(value)
     shapes, shared = [], []
-    for value, leaf in zip(leaves, description, strict=True):
-        if type(value) is not float and (batch := batch_shape(value, leaf.axes)):
+    for x, leaf in zip(leaves, description, strict=True):
+        if type(x) is not float and (batch := batch_shape(x, leaf.axes)):
             shapes.append(batch)
             if not leaf.name.startswith(tiling.free):
-                by_value = leaf.name.startswith("contract") and not isinstance(value, Tracer)
-                shared.append((batch, np.asarray(value, float).tobytes() if by_value else None))
+                known = leaf.name.startswith(by_value) and not isinstance(x, Tracer)
+                shared.append((batch, np.asarray(x, float).tobytes() if known else None))
+    return shapes, shared
+
+
+def lay_out(problem: Batched, tiling: Tiling) -> Layout:
+    """Arrange a batch in tiles and chunks, inside one program."""
+    shapes, shared = shared_fields(problem, tiling, problem._grouped_by_value)
     key = (tiling, tuple(shapes), tuple(shared))
     if (layout := _remembered.get(key)) is None:
         layout = _arrange(np.broadcast_shapes(*shapes), shared, tiling)
@@ -71,7 +93,7 @@ def lay_out(problem: Problem, tiling: Tiling) -> Layout:
     return layout
 
 
-def _groups(shape: tuple[int, ...], shared: list[Any]) -> np.ndarray:
+def group_labels(shape: tuple[int, ...], shared: list[Any]) -> np.ndarray:
     """A label per element, from 0 up in order of first appearance."""
     labels = np.zeros(math.prod(shape), np.int64)
     for batch, data in shared:
@@ -86,8 +108,20 @@ def _groups(shape: tuple[int, ...], shared: list[Any]) -> np.ndarray:
     return labels
 
 
+def fill_tiles(labels: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each place in tiles of this width the index of its element, and for each element its place."""
+    counts = np.bincount(labels)
+    order, starts, room = np.argsort(labels, kind="stable"), np.cumsum(counts) - counts, -(-counts // width) * width
+    places = np.empty(len(labels), np.int32)
+    places[order] = np.arange(len(labels)) + np.repeat(np.cumsum(room) - room - starts, counts)
+    # Spare places repeat an element of their group, so that they ask nothing more of a tile's grid.
+    members = np.repeat(order[starts], room).astype(np.int32)
+    members[places] = np.arange(len(labels))
+    return members, places
+
+
 def _arrange(shape: tuple[int, ...], shared: list[Any], tiling: Tiling) -> Layout:
-    labels = _groups(shape, shared)
+    labels = group_labels(shape, shared)
     counts = np.bincount(labels)
     size, largest = len(labels), int(counts.max())
 
@@ -101,19 +135,11 @@ def _arrange(shape: tuple[int, ...], shared: list[Any], tiling: Tiling) -> Layou
 
     widths = {min(fine_rung(max(int(largest * 0.8**n), 1)), tiling.widest) for n in range(64)}
     width = min(sorted(widths), key=lambda w: int((-(-counts // w)).sum()) * (w + tiling.overhead))
-    tiles_of = -(-counts // width)
-    tiles = int(tiles_of.sum())
+    members, places = fill_tiles(labels, width)
+    tiles = len(members) // width
     together = fine_rung(tiles) if tiles <= most_tiles(width) else rung(most_tiles(width) / 1.5)
     chunks = fine_rung(-(-tiles // together))
-
-    order = np.argsort(labels, kind="stable")
-    starts = np.cumsum(counts) - counts
-    places = np.empty(size, np.int32)
-    places[order] = np.arange(size) + np.repeat((np.cumsum(tiles_of) - tiles_of) * width - starts, counts)
-    # Spare places repeat an element of their group, so that they ask nothing more of a tile's grid.
-    members = np.zeros(chunks * together * width, np.int32)
-    members[: tiles * width] = np.repeat(order[starts], tiles_of * width)
-    members[places] = np.arange(size)
+    members = np.pad(members, (0, (chunks * together - tiles) * width))
     return Layout(members, places, shape, (chunks, together, width), tiling.free)
 
 
@@ -140,7 +166,7 @@ class Tiles:
         return jax.vmap(on_tile, (axes, *[0] * len(arrays)), axis_size=self.count)(self.leaves, *arrays)
 
 
-def _flat_leaves(problem: Problem, shape: tuple[int, ...]) -> tuple[Any, list[Any], list[bool], list[str]]:
+def _flat_leaves(problem: Batched, shape: tuple[int, ...]) -> tuple[Any, list[Any], list[bool], list[str]]:
     """The leaves, with one batch axis where they vary and none where they do not."""
     leaves, structure, description = describe(problem)
     flat, varies = [], []
@@ -153,14 +179,14 @@ def _flat_leaves(problem: Problem, shape: tuple[int, ...]) -> tuple[Any, list[An
     return structure, flat, varies, [leaf.name for leaf in description]
 
 
-def pick(problem: Problem, indices: Array) -> Tiles:
+def pick(problem: Batched, indices: Array) -> Tiles:
     """The elements at these flat indices, each as a tile with no batch axis at all."""
     structure, leaves, varies, _ = _flat_leaves(problem, problem.shape)
     leaves = [x[indices] if vary else x for x, vary in zip(leaves, varies, strict=True)]
     return Tiles(structure, leaves, varies, len(indices), 1)
 
 
-def over_tiles(kernel: Callable[[Tiles], Any], problem: Problem, layout: Layout) -> Any:
+def over_tiles(kernel: Callable[[Tiles], Any], problem: Batched, layout: Layout) -> Any:
     """Run `kernel` on each chunk. Its results, with axes (tile, element, ...), come back in the price's shape."""
     structure, leaves, varies, names = _flat_leaves(problem, layout.shape)
     chunks, count, width = layout.sizes
