@@ -6,6 +6,7 @@ import pickle
 import threading
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -55,10 +56,13 @@ def _loaded(content: bytes) -> Compiled:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     code, inputs, outputs = pickle.loads(zlib.decompress(content))
-    if b"lapack_" in code or b"blas_" in code:
-        _bind_lapack()
     device: jax.Device = get_default_device()
-    return deserialize_and_load(code, inputs, outputs, backend=device.client, execution_devices=[device])
+    with ThreadPoolExecutor(1) as helper:  # Binding imports SciPy, which takes about as long as loading a program.
+        bound = helper.submit(_bind_lapack) if b"lapack_" in code or b"blas_" in code else None
+        program = deserialize_and_load(code, inputs, outputs, backend=device.client, execution_devices=[device])
+    if bound is not None:
+        bound.result()
+    return program
 
 
 def _bind_lapack() -> None:
