@@ -1,7 +1,6 @@
 """Running the pieces of a book on all the cores, so that a bad trade spoils only itself."""
 
 import contextlib
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,12 +13,9 @@ from jaxprice.files.books import Batch, Book, read_book, taken
 from jaxprice.market.market import Market
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model
-from jaxprice.numerics.ladder import rung
 from jaxprice.runtime import activity, blas
 from jaxprice.runtime.devices import Arrays, Progress, map_sharded
 
-# Cheap pieces are padded to a power of 4 up to this size, as compiling costs more than all their prices.
-_SMALL = 1 << 12
 # A larger batch whose halves are refused alike is refused whole.
 _MOST_SEARCHED = 1 << 10
 _ANY = ""
@@ -91,13 +87,6 @@ class Setting:
                 else:
                     results.append(part)
         return results, dict(sorted(faults.items()))
-
-
-def padded(batch: Batch) -> Any:
-    """The contract with its last trade repeated up to one of a few sizes."""
-    size = len(batch.trades)
-    target = 4 ** max(math.ceil(math.log2(size) / 2), 2) if family(batch).cheap and size <= _SMALL else rung(size)
-    return taken(batch, np.minimum(np.arange(target), size - 1)).contract
 
 
 def _attempt(work: Callable[[Batch], Arrays], batch: Batch) -> Arrays:

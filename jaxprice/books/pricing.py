@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprice.books.batches import Setting, padded
+from jaxprice.books.batches import Setting
 from jaxprice.checks import AccuracyWarning, check_tol, warn
 from jaxprice.files.books import Batch
 from jaxprice.files.writing import write_table
-from jaxprice.greeks import greeks as greeks_of
+from jaxprice.greeks import valued_greeks
 from jaxprice.numerics.pytree import describe
 from jaxprice.pricing import valuation
 from jaxprice.runtime.devices import Arrays, Progress
@@ -83,7 +83,7 @@ def price_book(
     tol: float | None = None,
     progress: Progress | None = None,
 ) -> PricedBook:
-    """Price every trade, in batches of like trades that are shared among all devices and processes.
+    """Price every trade, in batches of like trades that are shared among all cores, devices and processes.
 
     Args:
         book: A path, a DataFrame, or a `Book` from `read_book`.
@@ -91,7 +91,7 @@ def price_book(
             `model` and `market` may be mappings from the names in it.
         date: The day that dates in the book count from. The default is the fit's.
         greeks: True for all but the model's, or their names. "model" adds a column `d_name` for each parameter.
-        progress: Called with the number of batches done and their total.
+        progress: Called with the number of pieces done and their total.
 
     A trade that cannot be priced does not stop the others: its `status` says why, and there is a `BookWarning`.
     """
@@ -103,12 +103,15 @@ def price_book(
     setting = Setting(book, model, market, date)
 
     def work(batch: Batch) -> Arrays:
-        contract, world = padded(batch), setting.world(batch)
-        found = valuation(contract, *world, tol=tol)
-        columns: dict[str, Any] = {"price": found.price, "error": found.error, "converged": found.converged}
+        terms = batch.contract, *setting.world(batch)
+        columns: dict[str, Any] = {}
         if names:
-            columns.update(_greek_columns(greeks_of(contract, *world, tol=tol, which=names), names))
-        return {name: np.asarray(x)[: len(batch.trades)] for name, x in columns.items()}
+            found, derivatives = valued_greeks(*terms, tol=tol, which=names)
+            columns.update(_greek_columns(derivatives, names))
+        else:
+            found = valuation(*terms, tol=tol)
+        columns.update(price=found.price, error=found.error, converged=found.converged)
+        return {name: np.asarray(x) for name, x in columns.items()}
 
     results, faults = setting.run(work, 1, (names, tol), progress)
     size = len(setting.book)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprice.books.batches import Setting, padded
+from jaxprice.books.batches import Setting
 from jaxprice.books.pricing import BookWarning
 from jaxprice.checks import AccuracyWarning, UnitsWarning, check, check_tol, warn
 from jaxprice.files.books import Batch
@@ -106,18 +106,18 @@ def scenario_risk(
     models = {id(one): [_vol_shifted(one, shift) for shift in vols.tolist()] for one, _ in setting.worlds.values()}
 
     def work(batch: Batch) -> Arrays:
-        contract, (one, own), size = padded(batch), setting.world(batch), len(batch.trades)
+        contract, (one, own), size = batch.contract, setting.world(batch), len(batch.trades)
         ladder = own._with(spot=np.multiply.outer(1 + spots[:, None], np.asarray(own.spot)))
         quantity, value, error = setting.book.quantity[batch.trades], [], []
         converged = np.ones(size, bool)
         for shifted in models[id(one)]:
             found = valuation(contract, shifted, ladder, tol=tol)
-            prices = np.asarray(found.price)[:, :size]
+            prices = np.asarray(found.price)
             if not np.isfinite(prices).all():
                 raise ValueError("the method gave no finite price in some scenario")
             value.append(prices @ quantity)
-            error.append(np.asarray(found.error)[:, :size] @ np.abs(quantity))
-            converged &= np.asarray(found.converged)[:, :size].all(axis=0)
+            error.append(np.asarray(found.error) @ np.abs(quantity))
+            converged &= np.asarray(found.converged).all(axis=0)
         return {"value": np.array(value).T, "error": np.array(error).T, "converged": converged}
 
     results, faults = setting.run(work, len(spots), (spots, vols, tol), progress)

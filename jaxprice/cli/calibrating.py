@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from jaxprice.calibration.calibrate import calibrate as fit_model
+import jaxprice
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.quotes import Quotes
 from jaxprice.cli import options, runtime
@@ -129,7 +129,7 @@ def calibrate(
             )
 
         def fitted() -> Fit:
-            return fit_model(
+            return jaxprice.calibrate(
                 quotes,
                 first,
                 optimizer=_optimizer(optimizer),

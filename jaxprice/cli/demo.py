@@ -8,8 +8,8 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
+import jaxprice
 from jaxprice.atomic import replacing
-from jaxprice.calibration.calibrate import calibrate
 from jaxprice.cli import options, runtime
 from jaxprice.cli.fit_report import show_fit
 from jaxprice.cli.terminal import awaited, figure, say, show_table
@@ -52,7 +52,7 @@ def demo(
         say()
         chain = awaited("pricing", "the chain", synthetic_chain)
         quotes = awaited("reading", "the quotes", lambda: read_quotes(io.StringIO(chain)))
-        fit = awaited("calibrating", "Heston", lambda: calibrate(quotes))
+        fit = awaited("calibrating", "Heston", lambda: jaxprice.calibrate(quotes))
         if save_chain is not None:
             with replacing(save_chain) as stream:
                 stream.write(chain)

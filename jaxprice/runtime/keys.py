@@ -28,7 +28,10 @@ _LITERALS = (type(None), type(...), bool, int, float, complex, str, bytes, range
 # Classes from these libraries may appear, since the key holds their versions.
 _LIBRARIES = ("builtins", "numpy", "jax", "optax")
 # Every setting of JAX counts, except those that are known to leave a program on a given device as it is.
-_IDLE = re.compile(r"cache|_log_|logging|traceback|dump|default_device|platform|num_cpu_devices|pallas|mosaic|guard")
+_IDLE = re.compile(
+    "cache|_log_|logging|traceback|dump|pprint|guard|no_tracing|check_tracer_leaks|debug_nans|debug_infs|async_dispatch"
+    "|default_device|platform|num_cpu_devices|visible_devices|pallas|mosaic"
+)
 _SETTINGS = sorted(name for name in jax.config.values if not _IDLE.search(name))
 
 

@@ -156,9 +156,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         counts = np.concatenate(indices) if indices else None
         with concretely():
             found = latest.get(spec)
-            if found is not None and found[0] == trace_context():
-                return found[1](numbers, counts)
-            return programs.run(spec, numbers, counts)
+            try:
+                if found is not None and found[0] == trace_context():
+                    return found[1](numbers, counts)
+                return programs.run(spec, numbers, counts)
+            except Exception:
+                if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):  # type: ignore[attr-defined]
+                    raise
+            return jax.jit(packed, static_argnums=0)(spec, numbers, counts)  # Only `jit` can say where a NaN arose.
 
     return call
 

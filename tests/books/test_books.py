@@ -1,5 +1,7 @@
 import csv
 import io
+import threading
+import warnings
 
 import numpy as np
 import openpyxl
@@ -53,11 +55,8 @@ def test_a_book_of_every_contract_matches_the_python_calls():
         fields = {"expiry": 1.0, **({} if "moneyness" in own else {"strike": 100.0}), **own}
         underlying = "two" if name == "Basket" else "one"
         rows.append({"id": name, "contract": name, "underlying": underlying, **fields})
-        # The shape that the book gives this trade, so that the two share their compiled code.
-        size = 16 if name in ("European", "Digital", "ForwardStart") else 1
         cls = getattr(jp, name)
-        fields = {x: y if x in cls._static or (x, y) == ("dates", 2) else [y] * size for x, y in fields.items()}
-        expected.append(jp.price(cls(**fields), models[underlying], markets[underlying], tol=1e-4)[0])
+        expected.append(jp.price(cls(**fields), models[underlying], markets[underlying], tol=1e-4))
     priced = jp.price_book(pd.DataFrame(rows), models, markets, tol=1e-4)
     assert priced.ok and priced.id == [name for name, _ in trades]
     np.testing.assert_allclose(priced.price, expected, rtol=1e-9)
@@ -161,3 +160,26 @@ def test_scenarios_are_full_revaluations():
 def test_impossible_shifts_are_refused(model, shifts, message):
     with pytest.raises(ValueError, match=message):
         jp.scenario_risk(io.StringIO(VANILLAS), model, MARKET, **shifts)
+
+
+def test_dear_trades_are_shared_out_dearest_first_and_one_expiry_stays_together():
+    rows = [("European", 1.0, 90 + n) for n in range(5)] + [("American", 1 + n // 2, 90 + n) for n in range(6)]
+    book = jp.read_book(pd.DataFrame(rows, columns=["contract", "expiry", "strike"]))
+    found = [(pieces.family(piece).name, sorted(piece.trades)) for piece in pieces.cut(book._batches, 1)]
+    assert found == [*(("Americans", [n, n + 1]) for n in (9, 7, 5)), ("Europeans", [0, 1, 2, 3, 4])]
+
+
+def test_threads_change_no_digit_and_leave_the_warnings_filters_alone(monkeypatch):
+    terms = {"contract": "Barrier", "strike": 100, "barrier": 90, "kind": "down-and-out"}
+    book, prices = pd.DataFrame({**terms, "expiry": np.linspace(0.1, 2, 40)}), []
+    jp.price_book(book, MODEL, MARKET)  # An import may add a filter.
+    filters = list(warnings.filters)
+
+    def progress(done, total):
+        assert warnings.filters == filters and threading.current_thread() is caller
+
+    caller = threading.current_thread()
+    for threads in "14":
+        monkeypatch.setenv("JAXPRICE_THREADS", threads)
+        prices.append(jp.price_book(book, MODEL, MARKET, progress=progress).price)
+    np.testing.assert_array_equal(*prices)

@@ -213,6 +213,9 @@ def test_jaxs_own_controls_keep_working(home, traces):
     with jax.enable_x64(False):
         assert jp.price(OPTION, MODEL, MARKET, tol=1e-4).dtype == np.float32
     assert jp.price(OPTION, MODEL, MARKET).dtype == np.float64 and len(traces) == 2
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        exec("def logarithm(x): return jax.numpy.log(x)", own := {"__name__": "jaxprice", "jax": jax})
+        compiled(own["logarithm"])(-1.0)
     seen = []
     function = compiled(lambda x: seen.append(x) or x)
     function(1.0), function(2.0)

@@ -49,6 +49,7 @@ class Recursive(Engine):
 
     name = "recursion"
     prefers_reverse = True
+    matrix_bound = True
     has_frequencies: ClassVar[bool] = True
     widest: ClassVar[int] = 256
 
