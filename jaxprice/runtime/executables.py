@@ -1,8 +1,10 @@
 """Machine code for a program: loaded from the store if it is there, and otherwise compiled and then stored."""
 
 import contextlib
+import ctypes
 import math
 import pickle
+import sys
 import threading
 import zlib
 from collections.abc import Callable
@@ -43,7 +45,16 @@ def _compiled(lower: Callable[[str], Lowered], suffix: str) -> Compiled:
     with activity.doing(activity.COMPILING):
         lowered = lower(suffix)
         with _compilers:
-            return lowered.compile()
+            program = lowered.compile()
+    _release_memory()
+    return program
+
+
+def _release_memory() -> None:
+    """glibc keeps the tens of megabytes that the compiler has freed, in an arena for each of the compiler's threads."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _serialised(program: Compiled) -> bytes:
