@@ -71,7 +71,7 @@ def working(what: str) -> Iterator[Progress | None]:
 
     class Doing(progress.ProgressColumn):
         def render(self, task: progress.Task) -> Text:
-            return Text(activity.summary() or what, no_wrap=True, overflow="ellipsis")
+            return Text(activity.summary() or ("" if task.total else what), no_wrap=True, overflow="ellipsis")
 
     columns = progress.BarColumn(bar_width=12), progress.TimeElapsedColumn(), Doing()
     console = Console(stderr=True)

@@ -27,7 +27,7 @@ _LONGEST_POLL = 5e-4
 _SCALAR = ((), 2)
 _registry = jax.tree_util.default_registry
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
-# These compile in two thirds of the time, and their elementwise loops take a third longer. Later releases drop them.
+# These compile in two thirds of the time, but elementwise loops run up to a third longer. Later releases drop them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 # The most programs of one function that stay in memory.
 _MOST_PROGRAMS = 1024
