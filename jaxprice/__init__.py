@@ -21,12 +21,13 @@ from jaxprice.greeks import Greeks, greeks
 from jaxprice.implied import implied_vol
 from jaxprice.market.curves import PiecewiseConstant, PiecewiseLinear, zero_curve
 from jaxprice.market.market import Market
-from jaxprice.methods.sizes import Fourier, Recursion, Simulation
+from jaxprice.methods.sizes import Fourier, Grid, Recursion, Simulation
 from jaxprice.models.base import AffineModel, LevyModel, parameter
 from jaxprice.models.bates import Bates
 from jaxprice.models.black_scholes import BlackScholes
 from jaxprice.models.cgmy import CGMY
 from jaxprice.models.correlated import Correlated
+from jaxprice.models.diffusion import Diffusion, SquareRoot
 from jaxprice.models.fixed_jump import FixedJump
 from jaxprice.models.heston import Heston
 from jaxprice.models.kou import Kou
@@ -57,6 +58,7 @@ __all__ = [
     "BookWarning",
     "CalibrationWarning",
     "Correlated",
+    "Diffusion",
     "Digital",
     "DoubleBarrier",
     "European",
@@ -65,6 +67,7 @@ __all__ = [
     "ForwardStart",
     "Fourier",
     "Greeks",
+    "Grid",
     "Heston",
     "Kou",
     "LevyModel",
@@ -80,6 +83,7 @@ __all__ = [
     "Recursion",
     "ScenarioRisk",
     "Simulation",
+    "SquareRoot",
     "UnitsWarning",
     "Valuation",
     "VarianceGamma",

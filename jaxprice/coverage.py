@@ -18,6 +18,7 @@ from jaxprice.methods.basket.conditioning import Conditioning
 from jaxprice.methods.basket.geometric import LognormalProduct, Product
 from jaxprice.methods.basket.two_integrals import TwoIntegrals
 from jaxprice.methods.engine import Engine
+from jaxprice.methods.grid.engine import FiniteDifferences
 from jaxprice.methods.integral.engines import BlackFormula, OneIntegral
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.recursion.arithmetic import ArithmeticAsian
@@ -28,7 +29,7 @@ from jaxprice.methods.recursion.exercise import AmericanRecursion, BermudanRecur
 from jaxprice.methods.recursion.periods import has_curves
 from jaxprice.methods.simulation.chunks import SINGLE_ASSET_CONTRACTS
 from jaxprice.methods.simulation.engine import Simulator
-from jaxprice.methods.sizes import Fourier, Method, Recursion, Simulation
+from jaxprice.methods.sizes import Fourier, Grid, Method, Recursion, Simulation
 from jaxprice.models.base import AffineModel, LevyModel
 from jaxprice.models.black_scholes import BlackScholes
 from jaxprice.models.correlated import Correlated
@@ -37,6 +38,7 @@ _OPEN: dict[str, Any] = {
     "closed-form": "closed-form",
     "fourier": Fourier(),
     "recursion": Recursion(),
+    "grid": Grid(),
     "simulation": Simulation(),
     "vorst": "vorst",
 }
@@ -83,6 +85,14 @@ def _levy(model: Any) -> bool:
     return isinstance(model, LevyModel)
 
 
+def _diffusion(model: Any) -> bool:
+    return bool(model._has_diffusion) and not model._several_assets
+
+
+def _stochastic_diffusion(model: Any) -> bool:
+    return _diffusion(model) and not _levy(model)
+
+
 def _black_scholes(model: Any) -> bool:
     return type(model) is BlackScholes
 
@@ -96,7 +106,9 @@ def _jointly_affine(model: Any) -> bool:
 
 
 _DISCRETE_GEOMETRIC = _a(Asian, average="geometric", continuous=False)
+_CONTINUOUS_BARRIER = _a(Barrier | DoubleBarrier, continuous=True)
 _INTEGRAL = OneIntegral()
+_GRID = FiniteDifferences()
 _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
 
@@ -110,12 +122,16 @@ TABLE = (
     Row(Romberg(ArithmeticAsian(), steps=32), _a(Asian, average="arithmetic", continuous=True), _levy),
     Row(Knocked(Images(double=False)), _a(Barrier, continuous=True), _black_scholes, flat=True),
     Row(Knocked(Images(double=True)), _a(DoubleBarrier, continuous=True), _black_scholes, flat=True),
-    Row(Knocked(ContinuousBarrier()), _a(Barrier | DoubleBarrier, continuous=True), _affine),
+    Row(Knocked(_GRID), _CONTINUOUS_BARRIER, _stochastic_diffusion),
+    Row(Knocked(ContinuousBarrier()), _CONTINUOUS_BARRIER, _affine),
+    Row(Knocked(_GRID), _CONTINUOUS_BARRIER, _diffusion),
     Row(Knocked(DiscreteBarrier()), _a(Barrier | DoubleBarrier, continuous=False), _affine),
     Row(Knocked(AverageBarrier()), _a(AsianBarrier), _affine),
     Row(Knocked(ManyIntegrals()), _a(Knock, continuous=False), _affine),
     Row(BermudanRecursion(), _a(Bermudan), _affine),
+    Row(_GRID, _a(American), _stochastic_diffusion),
     Row(AmericanRecursion(), _a(American), _affine),
+    Row(_GRID, _a(American | Bermudan), _diffusion),
     Row(LognormalProduct(), _a(Basket, average="geometric"), _jointly_lognormal),
     Row(Product(), _a(Basket, average="geometric"), _jointly_affine),
     Row(Conditioning(), _pair, _jointly_lognormal),

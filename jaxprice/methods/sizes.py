@@ -76,6 +76,21 @@ class Recursion(Method):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
+class Grid(Method):
+    """Finite differences on a grid of `nodes` spots by `variances` variances.
+
+    `steps` is the number of time steps in the coarsest pass, to which dates and the knots of curves add their own.
+    Further passes halve the steps until the error in time meets `tol`. Left as None, it follows from the model.
+    """
+
+    name: ClassVar[str] = "grid"
+
+    nodes: int | None = None
+    variances: int | None = None
+    steps: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Simulation(Method):
     """Quasi-random simulation of `paths` paths, each of at least `steps` steps. One `seed` gives one result."""
 

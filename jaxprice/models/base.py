@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprice.models.diffusion import Diffusion
 from jaxprice.models.moves import Move
 from jaxprice.numerics.domains import Domain
 from jaxprice.numerics.elementary import real_to_complex
@@ -40,6 +41,10 @@ class Model(Value):
 
     @property
     def _has_sampler(self) -> bool:
+        return False
+
+    @property
+    def _has_diffusion(self) -> bool:
         return False
 
     def _no_sampler(self) -> str:
@@ -83,7 +88,8 @@ class AffineModel(Model):
     """A model whose transform is exponential-affine in one variance state.
 
     A subclass declares its parameters as annotated fields, one of them `v0`, and supplies `step`. Methods see one
-    set of parameters at a time, so fields are scalars there. To be simulated, it also supplies `sample`.
+    set of parameters at a time, so fields are scalars there. To be simulated, it also supplies `sample`, and to
+    be priced on a grid, `diffusion_coefficients`.
     """
 
     _jumps_apart = False
@@ -104,11 +110,25 @@ class AffineModel(Model):
         """One simulated step of `dX` from the variance `state`, given `normals` with axes (`shocks`, path)."""
         raise NotImplementedError(f"{type(self).__name__} must define sample(normals, state, start, end)")
 
+    def diffusion_coefficients(self, start: Array, end: Array) -> Diffusion:
+        """The coefficients of the model's equation, integrated over periods that span no knot of its curves.
+
+        `start` and `end` are arrays of one shape. The result must not depend on `v0`, since one grid serves every `v0`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define diffusion_coefficients(start, end)")
+
     @property
     def _has_sampler(self) -> bool:
-        # A subclass that changes the law must not inherit the sampler of another.
+        return self._describes_own_law("sample")
+
+    @property
+    def _has_diffusion(self) -> bool:
+        return self._describes_own_law("diffusion_coefficients")
+
+    def _describes_own_law(self, method: str) -> bool:
+        """Whether the model has this optional method. A subclass that changes the law must not inherit it."""
         for kind in type(self).__mro__:
-            if "sample" in vars(kind):
+            if method in vars(kind):
                 return kind is not AffineModel
             if "step" in vars(kind) or "exponent" in vars(kind):
                 break

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxprice.market.units import VOLATILITY
+from jaxprice.models.diffusion import Diffusion
 from jaxprice.models.heston import Heston
 from jaxprice.models.moves import Move
 from jaxprice.models.normal_jumps import NormalJumps
@@ -33,6 +34,9 @@ class Bates(Heston):
         move = super().sample(normals, state, start, end)
         move = move._replace(mean=move.mean - self._jumps.compensator * (end - start))
         return self._jumps.added(move, normals[1], end - start, self._least_intensity)
+
+    def diffusion_coefficients(self, start: Array, end: Array) -> Diffusion:
+        return super().diffusion_coefficients(start, end)._replace(jumps=self._jumps)
 
     def _ripple(self, z: Array, start: Array, end: Array) -> Numeric:
         return (end - start) * self._jumps.ripple(z)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxprice.market.curves import as_curve, integral, shifted
 from jaxprice.market.units import VOLATILITY
 from jaxprice.models.base import LevyModel
+from jaxprice.models.diffusion import Diffusion
 from jaxprice.models.moves import Move
 from jaxprice.numerics.pytree import Numeric, number
 
@@ -28,6 +29,9 @@ class BlackScholes(LevyModel):
 
     def sample(self, normals: Array, state: Array, start: Array, end: Array) -> Move:
         return Move(variance=integral(self.vol, start, end, power=2))
+
+    def diffusion_coefficients(self, start: Array, end: Array) -> Diffusion:
+        return Diffusion(integral(self.vol, start, end, power=2))
 
     def _drift(self, start: Array, end: Array) -> Array:
         return integral(self.vol, start, end, power=2) / 2

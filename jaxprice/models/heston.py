@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprice.market.units import CORRELATION, VARIANCE
 from jaxprice.models.base import AffineModel
+from jaxprice.models.diffusion import Diffusion, SquareRoot
 from jaxprice.models.moves import Move
 from jaxprice.models.pieces import as_pieces, fold_pieces, frozen_at
 from jaxprice.models.variance_step import leverage, pace, variance_step
@@ -58,6 +59,11 @@ class Heston(AffineModel):
         now, rho = frozen_at(self, (start + end) / 2), self._leverage(start, end)
         variance, area, shock = variance_step(normals[0], state, now.kappa, now.theta, now.sigma, end - start)
         return Move(rho * shock - area / 2, (1 - rho**2) * area, state=variance, diffusion=area)
+
+    def diffusion_coefficients(self, start: Array, end: Array) -> Diffusion:
+        now, length = frozen_at(self, (start + end) / 2), end - start
+        rates = now.kappa * now.theta, now.kappa, now.sigma**2, now.rho * now.sigma
+        return Diffusion(length, SquareRoot(*(rate * length for rate in rates)))
 
     def _leverage(self, start: Array, end: Array) -> Array:
         now = frozen_at(self, (start + end) / 2)

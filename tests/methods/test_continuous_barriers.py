@@ -96,10 +96,11 @@ def test_curves_against_a_change_of_clock():
     assert_priced(option, model, market, oracles.quantlib(dataclasses.replace(option, expiry=1.4), BLACK, FLAT))
 
 
-def test_heston_double_knock_out_where_feller_fails():
+@pytest.mark.parametrize("method", ["grid", "recursion"])
+def test_heston_double_knock_out_where_feller_fails(method):
     """The value is from tukl-msd/finance.zynqpricer.hls."""
     option, model = jp.DoubleBarrier(100.0, 1.0, lower=90.0, upper=110.0), jp.Heston(0.04, 0.5, 0.04, 1.0, 0.0)
-    assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5)
+    assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5, method=method)
 
 
 @pytest.mark.parametrize("expiry", [2 / 365, 0.1, pytest.param(1.0, marks=pytest.mark.slow)])
@@ -109,14 +110,14 @@ def test_heston_double_knock_out_where_feller_fails():
 def test_the_generator_is_stable_under_wide_and_narrow_weights(parameters, expiry):
     """Barriers out of reach leave the plain put."""
     option, model = jp.DoubleBarrier(100.0, expiry, lower=1e-3, upper=1e7, right="put"), jp.Heston(*parameters)
-    assert_priced(option, model, FLAT, oracles.heston_european(option, model, FLAT), slack=1e-9)
+    assert_priced(option, model, FLAT, oracles.heston_european(option, model, FLAT), slack=1e-9, method="recursion")
 
 
 @pytest.mark.slow
 def test_piecewise_heston_with_a_short_piece_between_steps():
     theta = jp.PiecewiseConstant([0.0, 0.51, 0.53], [0.04, 2.0, 0.04])
     option, model = jp.Barrier(100.0, 1.0, barrier=1e-3, kind="down-and-out"), jp.Heston(0.04, 2.0, theta, 0.3, -0.5)
-    assert_priced(option, model, FLAT, jp.price(jp.European(100.0, 1.0), model, FLAT), slack=1e-8)
+    assert_priced(option, model, FLAT, jp.price(jp.European(100.0, 1.0), model, FLAT), slack=1e-8, method="recursion")
 
 
 @pytest.mark.slow

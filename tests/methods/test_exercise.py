@@ -16,9 +16,10 @@ PAYING = jp.Market(100.0, 0.05, 0.08)
         (0.25, {8: 2.0784, 9: 1.3336, 11: 0.4483}, 2e-4),
     ],
 )
-def test_published_heston_puts(v0, values, slack):
+@pytest.mark.parametrize("method", ["grid", "recursion"])
+def test_published_heston_puts(v0, values, slack, method):
     option, model = jp.American(10.0, 0.25, right="put"), jp.Heston(v0, 5.0, 0.16, 0.9, 0.1)
-    assert_priced(option, model, jp.Market(list(values), 0.1), list(values.values()), slack)
+    assert_priced(option, model, jp.Market(list(values), 0.1), list(values.values()), slack, method=method)
 
 
 @pytest.mark.parametrize(

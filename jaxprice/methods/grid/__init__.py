@@ -1,0 +1,1 @@
+"""Finite differences for continuous barriers and early exercise under diffusions."""

@@ -1,0 +1,116 @@
+"""The grid as an engine: its sizes, and which elements of a batch share a solve."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprice.contracts.exercise import American, Bermudan
+from jaxprice.methods.engine import EXTRAPOLATED, Engine, Estimate, judge
+from jaxprice.methods.grid.claim import claim_of
+from jaxprice.methods.grid.tile import price_tile
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.sizes import Grid
+from jaxprice.models.base import LevyModel
+from jaxprice.numerics.platform import heavy_tiles_at_once
+from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
+
+# The nodes along the spot and the variance. Each rung is a compiled program, so the first serves nearly every trade.
+_RUNGS = ((160, 44), (320, 72), (640, 112))
+_RUNGS_WITHOUT_VARIANCE = ((512, 1), (2048, 1))
+# Below this tol, the first rung would seldom do.
+_TIGHT = 2e-6
+_LIMITS = {"nodes": (16, 8192), "variances": (12, 256), "steps": (1, 4096)}
+_MOST_POINTS = 1 << 18
+# The cost of a solve in elements, and the most elements that share one in a plain call and in a traced one.
+_OVERHEAD, _PIECE_WIDTH, _WIDEST = 4096, 64, 256
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    lean: bool = field(default=False, metadata={"static": True})  # Whether the error is left out.
+    reversible: bool = field(default=True, metadata={"static": True})  # Whether reverse mode has to work.
+
+
+def _rungs(problem: Problem) -> tuple[tuple[int, int], ...]:
+    return _RUNGS_WITHOUT_VARIANCE if isinstance(problem.model, LevyModel) else _RUNGS
+
+
+class FiniteDifferences(Engine):
+    """Prices an `American`, a `Bermudan` or a continuous `Survival` under a model with `diffusion_coefficients`."""
+
+    name = "grid"
+    # The time goes into loops over short rows, which gain little from the emitters that take longer to compile.
+    matrix_bound = True
+
+    def tol(self, problem: Problem) -> float:
+        return EXTRAPOLATED
+
+    def serial(self, plan: Plan) -> bool:
+        return True
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        free: tuple[str, ...] = ("market.spot", "model.v0", "contract.rebate", "contract.units")
+        free += ("contract.strike",) * isinstance(problem.contract, American | Bermudan)
+        tiles = heavy_tiles_at_once()
+        pieces = tuple(dict.fromkeys((count, width) for count in (1, tiles) for width in (1, _PIECE_WIDTH)))
+        # A device that runs tiles side by side gains from each one that joins a call.
+        call = 0 if tiles == 1 else _OVERHEAD * tiles
+        return Tiling(free, _OVERHEAD, _WIDEST, chunk=0, tiles=tiles, pieces=pieces, call=call)
+
+    def padded(self, problem: Problem) -> Problem:
+        if isinstance(problem.contract, Bermudan):
+            return problem._padded()
+        claim, shape = claim_of(problem), problem.shape
+        each = {name: np.full(shape, getattr(claim, name)) for name in ("units", "rebate") if shape}
+        return problem._with(contract=claim._with(**each))._padded()
+
+    def plan(self, problem: Problem) -> Plan:
+        return Plan(lay_out(problem, self.tiling_of(problem)))
+
+    def lean(self, plan: Plan) -> Plan:
+        return dataclasses.replace(plan, lean=True)
+
+    def _sized(self, problem: Problem, wish: Grid, rung: tuple[int, int]) -> Grid:
+        for name, (least, most) in _LIMITS.items():
+            size = getattr(wish, name)
+            if size is not None and not least <= size <= most and (name != "variances" or rung[1] > 1):
+                raise ValueError(f"{name} must be from {least} to {most}, but got {size}")
+        method = wish._filled(nodes=rung[0], variances=rung[1])
+        method = method if rung[1] > 1 else dataclasses.replace(method, variances=1)
+        if (points := (method.nodes or 0) * (method.variances or 0)) > _MOST_POINTS:
+            raise ValueError(f"{method} has {points:,} points, and stops at {_MOST_POINTS:,}: lower a size")
+        return method
+
+    def default(self, problem: Problem, wish: Grid) -> Grid:
+        return self._sized(problem, wish, _rungs(problem)[0])
+
+    def first(self, problem: Problem, tol: float, wish: Grid) -> Grid:
+        return self._sized(problem, wish, _rungs(problem)[tol < _TIGHT])
+
+    def refine(self, problem: Problem, tol: float, wish: Grid, method: Grid, estimate: Estimate) -> Grid | None:
+        errors = np.asarray(estimate.detail)[~np.asarray(estimate.converged)]
+        # More nodes are no cure where the steps have run out, or where rounding is what misses.
+        if not ((errors[:, :2].sum(axis=1) > 0.4) & (errors[:, 2] < 1)).any():
+            return None
+        assert method.nodes
+        assert method.variances
+        for nodes, variances in _rungs(problem):
+            nodes, variances = wish.nodes or nodes, wish.variances or variances
+            if (nodes > method.nodes or variances > method.variances) and nodes * variances <= _MOST_POINTS:
+                return self._sized(problem, wish, (nodes, variances if method.variances > 1 else 1))
+        return None
+
+    def solve(self, problem: Problem, plan: Plan, tol: float, wish: Grid) -> tuple[Estimate, Grid]:
+        return super().solve(problem, dataclasses.replace(plan, reversible=False), tol, wish)
+
+    def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Grid) -> Estimate:
+        def on_tile(tile: Problem) -> tuple[Array, ...]:
+            return price_tile(tile, jnp.asarray(tol), method, lean=plan.lean, reversible=plan.reversible)
+
+        return judge(problem, tol, *over_tiles(lambda tiles: tiles.map(on_tile), problem, plan.layout))

@@ -1,0 +1,46 @@
+"""Loops whose length is data, and which stay short under `vmap` and can be differentiated in reverse."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_BLOCK = 64
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """`count`, or under `vmap` the largest of the batch, so that a branch on it stays a branch."""
+    return count
+
+
+@largest_in_batch.def_vmap
+def _of_batch(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(axis=0) if batched[0] else count), False
+
+
+def repeat(step: Callable[[Array, T], T], state: T, count: Array, *, most: int, reversible: bool) -> T:
+    """`step(index, state)` at least `count` times, which is at `most` a known number. Further steps must do nothing.
+
+    Reverse mode needs a loop of known length. The `reversible` one runs in blocks and skips the idle ones, and it
+    stores one state per block, and one per step of a single block.
+    """
+    count = largest_in_batch(count)
+    if not reversible:
+        return lax.fori_loop(0, count, step, state)
+
+    def skipping(work: Callable[[Array, T], T]) -> Callable[[T, Array], tuple[T, None]]:
+        def turn(state: T, index: Array) -> tuple[T, None]:
+            return lax.cond(index < count, work, lambda _, same: same, index, state), None
+
+        return jax.checkpoint(turn, prevent_cse=False)
+
+    def block(first: Array, state: T) -> T:
+        return lax.scan(skipping(step), state, first + np.arange(_BLOCK, dtype=np.int32))[0]
+
+    return lax.scan(skipping(block), state, jnp.arange(0, most, _BLOCK, dtype=np.int32))[0]

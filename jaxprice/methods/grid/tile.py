@@ -1,0 +1,85 @@
+"""The prices of one tile: from the grid, or from the forward's path where the spot cannot leave that."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprice.contracts.exercise import Bermudan
+from jaxprice.methods.barrier.fate import better_of, certain_fate
+from jaxprice.methods.grid.claim import Claim, claim_of
+from jaxprice.methods.grid.extent import Extent, extent_of
+from jaxprice.methods.grid.passes import run_passes
+from jaxprice.methods.grid.scheme import march
+from jaxprice.methods.grid.space import Resolution, Space
+from jaxprice.methods.grid.steps import Timeline
+from jaxprice.methods.problem import Problem
+from jaxprice.methods.sizes import Grid
+from jaxprice.numerics.tracing import as_float, epsilon, with_value
+
+# The forward's path is sampled at this many even times, and on the knots.
+_SAMPLES = 512
+# The share of the error allowed that is set aside for what no gap between two passes shows.
+_UNSEEN = 0.1
+# Derivatives of a price whose error is known allow this many times that error, which spares them about one pass.
+_LEAN = 8.0
+
+
+def price_tile(problem: Problem, tol: Array, method: Grid, *, lean: bool, reversible: bool) -> tuple[Array, ...]:
+    """Per element: the price, its error, and the errors from too few spots, variances and steps over that allowed."""
+    assert method.nodes
+    assert method.variances
+    market, model = problem.market, problem.model
+    dates = problem.contract._times(market._now) if isinstance(problem.contract, Bermudan) else None
+    claim = claim_of(problem)
+    problem = problem._with(contract=claim)
+    width = jnp.broadcast_shapes((1,), *map(jnp.shape, (market.spot, claim.units, claim.rebate, model._state)))
+    spots = jnp.broadcast_to(market.spot / claim.units, width)
+    amount = claim.units * jnp.where(claim.is_rebate > 0, claim.rebate, 1.0)
+    allowed = lax.stop_gradient(jnp.broadcast_to(tol * market.spot, width))
+
+    timeline = Timeline(problem, dates, method.steps, tol)
+    states = None if timeline.coefficients.factor is None else jnp.broadcast_to(as_float(model._state), width)
+    extent = extent_of(timeline, as_float(model._state).max(), 2 - jnp.log(jnp.clip(tol, 1e-12, 1e-4)))
+    sure, doubt = _without_grid(problem, timeline, extent, dates)
+    # An element whose fate is certain must not ask for more passes.
+    needed = jnp.where(doubt <= allowed / 2, jnp.inf, allowed * (1 - _UNSEEN) * (_LEAN if lean else 1.0))
+
+    def solve(resolution: Resolution, counts: Array) -> Array:
+        space = Space(claim, spots, states, extent, resolution)
+        count = counts.sum(dtype=jnp.int32)
+        grid = march(claim, space, timeline.steps(counts), count, dated=dates is not None, reversible=reversible)
+        return amount * space.read(grid)
+
+    sizes = {"nodes": method.nodes, "variances": method.variances}
+    values, errors = run_passes(solve, timeline, needed, **sizes, checks_space=not lean)
+    intrinsic = claim.right * (market.spot - claim.units * claim.strike)
+    today = (claim.american > 0) if dates is None else (dates <= market._now).any()
+    values = jnp.where(today & (intrinsic > values), intrinsic, values)
+    rounding = 64 * epsilon() * (market.spot + jnp.abs(values))
+    error = errors.sum(axis=1) + _UNSEEN * allowed + rounding
+    price, error = better_of((with_value(values, jnp.maximum(values, 0.0)), error), (sure, doubt + rounding), allowed)
+    return price, error, errors / allowed[:, None]
+
+
+def _without_grid(problem: Problem, timeline: Timeline, extent: Extent, dates: Array | None) -> tuple[Array, Array]:
+    """The value if the spot keeps to its forward, and its error, which is large unless the spot can hardly move."""
+    claim: Claim = problem.contract
+    market, edges = problem.market, timeline.edges
+    life = edges[0] - edges[-1]
+    if dates is None:
+        times = jnp.append(edges[-1] + life * as_float(np.arange(1, _SAMPLES) / _SAMPLES), edges)
+        times = times[jnp.argsort(lax.stop_gradient(times))]
+    else:
+        times = jnp.append(dates, edges[0])
+    carry, discount = market._carry(edges[-1], times)[:, None], market.discount(times)[:, None]
+    gains = discount * claim.right * (market.spot * jnp.exp(carry) - claim.units * claim.strike)
+    best = jnp.take_along_axis(gains, jnp.argmax(gains, axis=0)[None], axis=0)[0]
+    best = jnp.where(best > 0, best, 0.0)
+    doubt = market.spot * jnp.expm1(extent.spot.either) * lax.stop_gradient(discount * jnp.exp(carry)).max()
+    if dates is not None:
+        return best, lax.stop_gradient(doubt)
+    # The best time may lie between two samples.
+    interest = jnp.log(discount[-1])
+    doubt += market.spot * jnp.abs(carry[-1] * (interest + carry[-1])) / _SAMPLES**2
+    value, error = certain_fate(problem, times, carry, extent.spot)
+    return jnp.where(claim.early > 0, best, value), lax.stop_gradient(jnp.where(claim.early > 0, doubt, error))
