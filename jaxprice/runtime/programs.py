@@ -107,8 +107,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     `function` must depend on nothing but its arguments and the package's source.
 
     `serial=True` keeps a concrete call on one CPU thread. Below a millisecond, waking another costs more than it saves.
-    A static option with a true attribute `matrix_bound` says that the time goes into matrix products. The rest of the
-    program is then compiled in a quicker way.
+    A static option with a true attribute `matrix_bound` says that the time goes into products and solves. The rest
+    of the program is then compiled in a quicker way.
     """
 
     def direct(options: Any, first: Any, rest: Any) -> Any:
