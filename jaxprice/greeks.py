@@ -114,12 +114,11 @@ def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
     return known, _labelled(job.problem.model, result)
 
 
-def _of_piece(names: tuple[str, ...], piece: Problem, engine: Engine, tol: float, method: Any) -> Greeks:
+def _of_piece(names: tuple[str, ...], piece: Problem, engine: Engine, tol: float, wish: Any, method: Any) -> Greeks:
     padded = engine.padded(piece)
     if "model" in names:  # There is a Greek for each knot of the model's curves, so they keep their lengths.
         padded = padded._with(model=piece.model)
-    plan = engine.lean(engine.plan(padded))
-    method = engine.for_derivatives(method)
+    plan, method = engine.for_greeks(padded, engine.plan(padded), wish, method)
     return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, serial=engine.serial(plan))
 
 

@@ -1,11 +1,11 @@
 """Today's spot, rates and dividends."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprice.market.curves import as_curve, integral, is_function, tabulate
+from jaxprice.market.curves import PiecewiseConstant, as_curve, integral, is_function, tabulate
 from jaxprice.market.units import RATE
 from jaxprice.numerics.domains import POSITIVE
 from jaxprice.numerics.pytree import Numeric, Value, as_numeric, number
@@ -37,6 +37,13 @@ class Market(Value):
     def forward(self, time: Numeric) -> Array:
         """The forward price for delivery at `time`."""
         return self.spot * jnp.exp(self._accrued(self.rate, time) - self._accrued(self.dividend, time))
+
+    def _in_steps(self) -> Self:
+        """If one of the rate and the dividend comes in steps and the other is a number, both in steps."""
+        fields = {"rate": self.rate, "dividend": self.dividend}
+        if set(map(type, fields.values())) != {float, PiecewiseConstant}:
+            return self
+        return self._with(**{name: PiecewiseConstant([0.0], [x]) for name, x in fields.items() if type(x) is float})
 
     def _accrued(self, curve: Any, time: Numeric) -> Array:
         time = as_numeric("time", time)

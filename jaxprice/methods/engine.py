@@ -97,9 +97,9 @@ class Engine:
         """The plan for derivatives of a price whose error is known. It may leave out the error estimate."""
         return plan
 
-    def for_derivatives(self, method: Any) -> Any:
-        """Sizes at least as large as those that met `tol`, of which there are few, for the Greeks of a plain call."""
-        return method
+    def for_greeks(self, problem: Problem, plan: Any, wish: Any, method: Any) -> tuple[Any, Any]:
+        """The plan and the sizes for the Greeks of a piece that `method` has priced. Few sizes should ever occur."""
+        return self.lean(plan), method
 
     def default(self, problem: Problem, wish: Any) -> Any:
         """`wish` with its open sizes filled in for a traced call, which hides the problem's values."""

@@ -17,8 +17,8 @@ from jaxprice.numerics.pytree import Numeric
 from jaxprice.numerics.tracing import float_type
 from jaxprice.runtime.batching import merge, runs_whole, split
 
-# Gives a pytree of derivatives from a piece, its engine, its tolerance and the method that met it.
-Differentiate = Callable[[Problem, Engine, float, Any], Any]
+# Gives a pytree of derivatives from a piece, its engine, its tolerance, the method asked for and the one that ran.
+Differentiate = Callable[[Problem, Engine, float, Any, Any], Any]
 
 
 class Solution(NamedTuple):
@@ -46,7 +46,7 @@ def solve(
     def solve_piece(piece: Problem) -> Solution:
         padded = engine.padded(piece)
         estimate, method = engine.solve(padded, engine.plan(padded), tol, wish)
-        return Solution(*estimate[:3], differentiate and differentiate(piece, engine, tol, method), method)
+        return Solution(*estimate[:3], differentiate and differentiate(piece, engine, tol, wish, method), method)
 
     tiling = engine.tiling_of(problem)
     if runs_whole(problem, shape, tiling):

@@ -48,7 +48,7 @@ class Problem(Batched):
         return self._with(
             contract=self.contract._padded() if dates else self.contract,
             model=with_padded_curves(self.model, knots),
-            market=with_padded_curves(self.market, _KNOTS),
+            market=with_padded_curves(self.market if self.model._several_assets else self.market._in_steps(), _KNOTS),
         )
 
     @property

@@ -14,6 +14,8 @@ from jaxprice.numerics.tracing import as_float
 # Dense where tails are exponential and the best bound sits at the edge of the strip, and sparse where they are normal.
 _BEYOND = np.concatenate([[0.0], np.geomspace(0.02, 300.0, 34), np.geomspace(500.0, 1e7, 12)])
 _PROBES = np.concatenate([[0.5], -_BEYOND, 1 + _BEYOND])
+# For a round trip: the probes of each leg, and the shares of the life at which it may turn.
+_LEG_PROBES, _TURNS = np.append(0.0, np.geomspace(0.5, 45.0, 16)), np.array([0.2, 0.5, 0.8])
 
 
 class Reach(NamedTuple):
@@ -42,6 +44,25 @@ def reach(model: Any, times: Array, exposures: Any, tilt: Any, depth: Any, perio
     bounds = jnp.where(distance > 0, (moments[1:] + depth) / distance, jnp.inf).reshape(2, -1).min(axis=1)
     bounds = jnp.where(variance > least_variance(), bounds, 0.0)
     return Reach(bounds[0], bounds[1], variance)
+
+
+def round_trip(model: Any, now: Array, expiry: Array, side: Array, home: Array, tilt: Any, depth: Any) -> Array:
+    """The distance to one `side` that a path passes, and then comes back from, with probability about `exp(-depth)`.
+
+    It has come back when it is within the distance `home` on that side, which may be negative. This is Chernoff's
+    bound for a path that turns at a fixed time, at the worst of a few times. The bound's own slack, a factor of
+    hundreds for two legs, covers the times between them.
+    """
+    model, now, expiry, home, depth = jax.lax.stop_gradient((model, now, expiry, home, depth))
+    first, second = (as_float(x.ravel()) for x in np.meshgrid(_LEG_PROBES, _LEG_PROBES))
+    loads = 0.5 + side * jnp.stack([0.5 + first, -0.5 - second])
+    away, back = jnp.abs(loads - tilt)
+
+    def turning_at(share: Array) -> Array:
+        moments = log_moment(model, jnp.stack([now, now + share * (expiry - now), expiry]), loads)
+        return ((moments + depth + back * home) / (away + back)).min()
+
+    return jax.vmap(turning_at)(as_float(_TURNS)).max()
 
 
 def reach_of_periods(model: Any, now: Any, starts: Array, ends: Array, tilt: Any, depth: Any) -> Reach:

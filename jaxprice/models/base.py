@@ -178,6 +178,11 @@ class AffineModel(Model):
         return 0.0
 
     @property
+    def _feller(self) -> float:
+        """The least `2 kappa theta / sigma²`, from which methods guess their sizes. It is infinite if not known."""
+        return math.inf
+
+    @property
     def _state(self) -> Numeric:
         return self.v0  # type: ignore[attr-defined]
 

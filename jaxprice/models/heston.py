@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprice.market.units import CORRELATION, VARIANCE
@@ -15,7 +16,7 @@ from jaxprice.models.variance_step import leverage, pace, variance_step
 from jaxprice.numerics.domains import NON_NEGATIVE
 from jaxprice.numerics.elementary import angle, cexp, clog, csqrt, norm, polynomial, real_to_complex, reciprocal, scale
 from jaxprice.numerics.pytree import Numeric, number
-from jaxprice.numerics.tracing import as_float, epsilon, in_float64
+from jaxprice.numerics.tracing import as_float, epsilon, in_float64, peek
 
 # Series of (1 - (1 - exp(-x)) / x) / x and (1 - log(1 + y) / y) / y, exact to rounding within their radii.
 _EXP_SERIES = tuple((-1) ** n / math.factorial(n + 2) for n in range(7))
@@ -78,6 +79,13 @@ class Heston(AffineModel):
     @property
     def _pace(self) -> float:
         return pace(*(getattr(x, "values", x) for x in (self.kappa, self.sigma)))
+
+    @property
+    def _feller(self) -> float:
+        kappa, theta, sigma = (peek(getattr(x, "values", x)) for x in (self.kappa, self.theta, self.sigma))
+        if kappa is None or theta is None or sigma is None or not np.any(sigma):
+            return math.inf
+        return float(2 * np.min(kappa) * np.min(theta) / np.max(sigma) ** 2)
 
     @property
     def _continuous(self) -> bool:

@@ -33,6 +33,7 @@ class Steps(NamedTuple):
     table: np.ndarray  # (parity, degree // 2, row). Even degrees give the real part, and odd ones minus the imaginary.
     contracting: np.ndarray  # The same, made exactly orthonormal, so that no error grows over thousands of steps.
     thinned: np.ndarray  # Per row, the factor on its weight that leaves out every other node far above the window.
+    roots: np.ndarray  # Per row, the root of its weight, which the tables include.
 
 
 class Points(NamedTuple):
@@ -42,6 +43,7 @@ class Points(NamedTuple):
     even: int
     anchors: np.ndarray
     table: np.ndarray  # Complex, (parity, degree // 2, row), with the quadrature's weights.
+    weights: np.ndarray
 
 
 def even_nodes(degrees: int, period: float = LEAST_PERIOD) -> int:
@@ -86,7 +88,7 @@ def steps(degrees: int, even: int, fine: bool) -> Steps:
     rows = np.concatenate([np.ones(even), thinned, thinned])
     halves = np.stack([table[::2], table[1::2]])
     contracting = np.linalg.solve(np.linalg.cholesky(halves @ halves.mT), halves)
-    return Steps(np.concatenate([low, high]), even, halves, contracting, rows)
+    return Steps(np.concatenate([low, high]), even, halves, contracting, rows, roots)
 
 
 @functools.lru_cache(maxsize=32)
@@ -100,7 +102,8 @@ def points(degrees: int, even: int) -> Points:
     table = np.concatenate([below * low_weights, outgoing, outgoing.conj()], axis=1)
     anchors = np.repeat([0.0, -1.0, 1.0], [even, len(high), len(high)])
     table *= (-1j) ** (np.arange(degrees)[:, None] % 4)
-    return Points(np.concatenate([low, high]), even, anchors, by_parity(table.T).transpose(0, 2, 1))
+    weights = np.concatenate([low_weights, high_weights, high_weights])
+    return Points(np.concatenate([low, high]), even, anchors, by_parity(table.T).transpose(0, 2, 1), weights)
 
 
 def fades(degrees: int, frequencies: Array, distances: Array) -> Array:
@@ -133,6 +136,13 @@ def legendre(degrees: int, x: Array) -> Array:
 
     factors = np.stack([np.append(0, coupling[:-1]), 1 / coupling], axis=1).astype(x.dtype)
     return lax.scan(up, (jnp.zeros_like(x), jnp.full_like(x, math.sqrt(0.5))), factors)[1]
+
+
+def projection(degrees: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes on [-1, 1], and the map from a function's values there to its series: (parity, node, degree // 2)."""
+    nodes, weights = gauss(degrees)
+    values = np.polynomial.legendre.legvander(2 * nodes - 1, degrees - 1) * np.sqrt(np.arange(degrees) + 0.5)
+    return 2 * nodes - 1, by_parity(2 * weights[:, None] * values)
 
 
 @functools.lru_cache(maxsize=64)

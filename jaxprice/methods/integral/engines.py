@@ -83,6 +83,12 @@ class OneIntegral(_Exact):
         few = math.prod(problem.shape) <= _FEW and wish.contour_nodes != 0 and not revives
         return _checked(wish._filled(nodes=0 if few else _TRACED_NODES, contour_nodes=_CONTOUR_NODES))
 
+    def for_greeks(self, problem: Problem, plan: Layout, wish: Fourier, method: Fourier) -> tuple[Layout, Fourier]:
+        # The grid stops at the nodes that it needs, and only the elements that need a contour take one.
+        nodes = _PLAIN_NODES if np.max(method.nodes or 0) <= _PLAIN_NODES else _MOST_NODES
+        least = 0 if problem._grouped_by_value else _CONTOUR_NODES
+        return plan, wish._filled(nodes=nodes, contour_nodes=max(method.contour_nodes or 0, least))
+
     def refine(self, problem: Problem, tol: float, wish: Fourier, method: Fourier, estimate: Estimate) -> Fourier:
         return wish._filled(nodes=_PLAIN_NODES * 4, contour_nodes=_MOST_CONTOUR_NODES, steps=method.steps)
 

@@ -13,14 +13,13 @@ from jax import Array, lax
 
 from jaxprice.methods.barrier.fate import better_of
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.recursion.engine import Ladder, Recursive, Result
+from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, joint_ladders
 from jaxprice.methods.recursion.frame import LEAST_ROOM, lost_chance
 from jaxprice.methods.recursion.graded import Grading
 from jaxprice.methods.recursion.periods import Plan, through_periods
 from jaxprice.methods.recursion.space import contract
 from jaxprice.methods.recursion.sums import Setting, Sums, set_up
 from jaxprice.methods.recursion.variance import VarianceBasis
-from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cexp, cos_sin, scale
 from jaxprice.numerics.tracing import as_float, epsilon, in_float64, with_value
@@ -33,6 +32,8 @@ _GAP_WEIGHTS = np.array([0.0, 1.25, 0.05])
 # A payoff may be largest where the sum's range is cut off, and the series' errors there would swamp the rest. So the
 # density is carried times an exponential of the sum, which grows by this exponent over the range.
 _DAMPING = 11.0
+# Modes, levels and terms.
+_SIZES = (128, 52, 10), (288, 56, 14), (416, 72, 16), (640, 112, 22)
 
 
 def _first_date(problem: Problem, at: Setting, basis: VarianceBasis, sums: Sums, modes: int) -> tuple[Array, Array]:
@@ -142,12 +143,8 @@ class AverageBarrier(Recursive):
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         # With few dates each one's kink is sharp, and a finer grid costs little.
-        count = problem.contract._count
-        modes = Ladder((288, 640), first=288 if count <= 6 else 128, traced=288)
-        levels = Ladder((72, 112), first=72 if count <= 6 else 52, traced=72)
-        terms = Ladder((16, 22), first=16 if count <= 6 else 10, traced=16)
-        terms = Ladder((1,), 1, 1) if isinstance(problem.model, LevyModel) else terms
-        return {"modes": modes, "levels": levels, "terms": terms}
+        first = int(problem.contract._count <= 6)
+        return joint_ladders(problem, ("modes", "levels", "terms"), _SIZES, first, traced=(288, 72, 16))
 
     def _numbers(self, problem: Problem, method: Any) -> int:
         return int(method.modes * (12 * method.modes + 8 * method.levels**2 + 40 * method.terms**2))

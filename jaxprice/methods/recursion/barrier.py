@@ -1,5 +1,6 @@
 """Barriers on a list of dates."""
 
+import functools
 import math
 
 import jax
@@ -9,13 +10,17 @@ from jax import Array
 
 from jaxprice.methods.barrier.fate import better_of, certain_fate
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
-from jaxprice.methods.recursion.frame import Frame
+from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, joint_ladders
+from jaxprice.methods.recursion.frame import Frame, OpenFrame
 from jaxprice.methods.recursion.periods import Plan, through_periods
 from jaxprice.methods.recursion.space import contract, lane_errors
 from jaxprice.methods.sizes import Recursion
 from jaxprice.models.base import LevyModel
-from jaxprice.numerics.tracing import epsilon
+from jaxprice.numerics import interval
+from jaxprice.numerics.tracing import as_float, epsilon, is_traced
+
+# Modes and terms.
+_SIZES = (64, 12), (96, 24), (160, 32), (256, 36), (384, 40)
 
 
 def spots_or_strikes(problem: Problem) -> tuple[str, ...]:
@@ -37,19 +42,19 @@ class DiscreteBarrier(Recursive):
         return spots_or_strikes(problem)
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
-        count = problem.contract._count
         if isinstance(problem.model, LevyModel):
-            modes = Ladder((128, 256, 512, 1024), first=128, traced=256)
-        else:
-            modes = Ladder(
-                (48, 64, 96, 144, 224, 352), first=48 if count <= 64 else 64 if count <= 400 else 96, traced=144
-            )
-        return {"modes": modes, "terms": terms_ladder(problem, first=12, traced=20)}
+            return {"modes": Ladder((128, 256, 512, 1024), first=128, traced=256), "terms": Ladder((1,), 1, 1)}
+        return joint_ladders(problem, ("modes", "terms"), _SIZES, first=0, traced=(144, 20))
+
+    def _usual_period(self, problem: Problem) -> float:
+        option = problem.contract
+        is_open = not is_traced(option) and np.all((option.lower <= 0) | (option.upper == np.inf))
+        return interval.LEAST_PERIOD if is_open and problem.model._continuous else super()._usual_period(problem)
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Result:
         option, market = problem.contract, problem.market
         times = option._times(market._now)
-        frame = Frame(problem, times, tol, method, plan.lanes)
+        frame = OpenFrame(problem, times, tol, method, plan.lanes)
         space = frame.space
         read, needed = frame.first_period(times[0])
         if option._listed_dates is None:
@@ -57,22 +62,37 @@ class DiscreteBarrier(Recursive):
         else:
             payoffs, needed_by_tail = frame.before_expiry(times[-1])
             needed = jnp.maximum(needed, needed_by_tail)
-        payoffs *= jnp.where(option.is_rebate > 0, 0.0, market.discount(option.expiry))
+        discount = jnp.where(option.is_rebate > 0, 0.0, market.discount(option.expiry))
+        held = discount * frame.holds_forward()
+        forward = held * jnp.stack([jnp.atleast_1d(option.strike), jnp.ones_like(held)])
         # A rebate is paid on the first date, less what each date's survivors put off until the next.
         discounts = market.discount(option._paid_at(times)) * option.is_rebate
-        deferrals = jnp.append(discounts[1:], 0.0) - discounts
-        loop, one = through_periods(problem, plan, times[:-1], times[1:], space.matrix, space.condensed), frame.one()
+        loop = through_periods(problem, plan, times[:-1], times[1:], space.matrix, space.condensed)
+        one, unseen, far_values = frame.one(), space.beyond.unseen_series()[..., None], frame.far_values(times)
 
-        def sweep(payoff: Array, deferrals: Array) -> Array:
-            def turn(values: Array, matrix: Array, carry: Array | None, deferral: Array) -> Array:
-                return space.advance(values, matrix, carry) + deferral * one
+        def sweep(payoff: Array, forward: Array, discounts: Array | np.ndarray) -> Array:
+            """`forward` has the units of the strike and of the spot that each lane holds beyond the open end."""
+            deferrals = jnp.append(discounts[1:], 0.0) - discounts
+            option_beyond = (far_values[..., None] * forward[:, None]).sum(axis=1)
+            rebate_beyond = (frame.is_open * discounts)[:, None, None] * as_float(np.array([[-1.0], [0.0]]))
+            far, expected = option_beyond + rebate_beyond, option_beyond[:-1] + rebate_beyond[1:]
 
-            return read(loop(turn, payoff * space.kept + deferrals[-1] * one, deferrals[:-1], True))
+            def turn(values: Array, matrix: Array, carry: Array | None, date: tuple[Array, Array, Array]) -> Array:
+                deferral, far, expected = date
+                added = space.constant_in_variance(expected[0] * unseen[0] + expected[1] * unseen[1])
+                return (space.advance(values, matrix, carry, far) + added + deferral * one) * space.kept
 
+            last = payoff * space.kept + deferrals[-1] * one
+            first = loop(turn, last, (deferrals[:-1], far[1:], expected), True)
+            return read(first, far[0]) + (far[0][..., None] * frame.unseen_today()[:, None]).sum(axis=0)
+
+        payoffs, in_lanes = discount * payoffs, jnp.broadcast_to(forward[:, :1], (2, plan.lanes))
         if payoffs.shape[2] == 1:
-            values = sweep(payoffs, deferrals)
+            values = sweep(payoffs, in_lanes, discounts)
         else:  # Only an option has strikes, and the transposed sweep carries the density forward to all of them.
-            backward = jax.linear_transpose(lambda x: sweep(x, jnp.zeros_like(deferrals)), space.kept)
-            values = contract("pnli,pnwi->lw", backward(jnp.ones((plan.lanes, 1)))[0], payoffs)
+            linear = functools.partial(sweep, discounts=np.zeros(len(times), discounts.dtype))
+            density, beyond = jax.linear_transpose(linear, space.kept, in_lanes)(jnp.ones((plan.lanes, 1)))
+            values = contract("pnli,pnwi->lw", density, payoffs) + contract("sl,sw->lw", beyond, forward)
         values = (values + discounts[0]) * jnp.where(option.is_rebate > 0, option.rebate, 1.0)
-        return with_fate(frame, times, frame.drift, values[0], lane_errors(values), needed)
+        result = with_fate(frame, times, frame.drift, values[0], lane_errors(values), needed)
+        return result._replace(blame=jnp.broadcast_to(result.blame.max(-1, keepdims=True), result.blame.shape))

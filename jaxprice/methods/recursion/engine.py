@@ -27,6 +27,7 @@ _LIMITS = {"modes": 1 << 14, "terms": MOST_TERMS, "levels": 256, "frequencies": 
 _MOST_DEGREES, _MOST_GIGABYTES = 1024, 2
 # About as many strikes or spots as double the cost of a tile.
 _PIECE_WIDTH = 64
+_GENTLE_FELLER = 0.9
 
 
 class Result(NamedTuple):
@@ -42,6 +43,10 @@ class Ladder(NamedTuple):
     rungs: tuple[int, ...]
     first: int
     traced: int
+
+
+Ladders = dict[str, Ladder]
+Sizes = tuple[tuple[int, ...], ...]
 
 
 class Recursive(Engine):
@@ -134,6 +139,19 @@ class Recursive(Engine):
 
         result = over_tiles(lambda tiles: tiles.map(on_tile), problem, plan.layout)
         return judge(problem, tol, result.price, result.error, (result.blame, result.period))
+
+
+def joint_ladders(
+    problem: Problem, names: tuple[str, ...], sizes: Sizes, first: int, traced: tuple[int, ...]
+) -> Ladders:
+    """Ladders that rise together through these rows of `sizes`, so that a few programs serve all trades.
+
+    The first row is skipped under a model that is far from the Feller condition, where it seldom does.
+    """
+    first = max(first, int(problem.model._feller < _GENTLE_FELLER))
+    columns = zip(names, zip(*sizes, strict=True), traced, strict=True)
+    ladders = {name: Ladder(rungs, rungs[first], usual) for name, rungs, usual in columns}
+    return {**ladders, "terms": Ladder((1,), 1, 1)} if isinstance(problem.model, LevyModel) else ladders
 
 
 def terms_ladder(problem: Problem, first: int, traced: int, most: int = 28) -> Ladder:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxprice.methods.integral.payoffs import least_variance
 from jaxprice.methods.problem import Problem
-from jaxprice.methods.reach import Reach, reach_of_periods
+from jaxprice.methods.reach import Reach, reach_of_periods, round_trip
 from jaxprice.methods.recursion.space import Space, contract
 from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.methods.sizes import Recursion
@@ -21,6 +21,8 @@ from jaxprice.numerics.tracing import as_float
 _LOST, _STEEPNESS = 0.1, 100.0
 # Room around a path that drifts more than it diffuses, as a share of the drift, and the least room of all.
 _DRIFT_ROOM, LEAST_ROOM = 0.25, 1e-6
+# The least room beyond the spots, as a share of the interval that a round trip needs.
+_SPOT_ROOM = 0.1
 
 
 def lost_chance(problem: Problem, size: Array, tol: Array, lanes: int) -> Array:
@@ -44,6 +46,7 @@ class Extent:
         self.spots = jnp.log(jnp.atleast_1d(market.spot) / self.origin)
         self.tilt = jnp.where(problem.contract.right > 0, 1.0, 0.0)
         chance = lost_chance(problem, size, tol, lanes)
+        self.depth = -jnp.log(chance)
         self.lost, self.allowed = lax.stop_gradient(chance * size), tol * market.spot
 
         # The whole life, the first period, the stretch after the last date, and the likeliest of the widest periods.
@@ -51,13 +54,13 @@ class Extent:
         longest, last = jnp.argmax(times - starts), jnp.argmax(times)
         spans = jnp.stack([now, now, times[-1], starts[last], starts[longest]])
         ends = jnp.stack([expiry, times[0], expiry, times[-1], times[longest]])
-        reaches = reach_of_periods(model, now, spans, ends, self.tilt, -jnp.log(chance))
+        reaches = reach_of_periods(model, now, spans, ends, self.tilt, self.depth)
         self.whole, self.first, self.tail = (Reach(*(x[n] for x in reaches)) for n in range(3))
         # Each period may wrap some mass around, so each is allowed less: half as far again covers 1,000 of them.
         self.widest = jnp.where(last > 0, 1.5 * reaches.either[np.array([1, 3, 4])].max(), 0.0)
 
         self.drift = market._carry(now, times) + jnp.zeros_like(times)
-        drifts = jnp.append(self.drift, jnp.stack([0.0, market._carry(now, expiry)]))
+        self.drifts = drifts = jnp.append(self.drift, jnp.stack([0.0, market._carry(now, expiry)]))
         room = _DRIFT_ROOM * (drifts.max() - drifts.min()) + LEAST_ROOM
         self.room = lax.stop_gradient((jnp.maximum(self.whole.down, room), jnp.maximum(self.whole.up, room)))
         self.low = lax.stop_gradient(self.spots.min() + drifts.min() - self.room[0])
@@ -81,7 +84,11 @@ class Frame(Extent):
         # Spots far beyond a barrier leave nothing between the two bounds, so keep some room inside it.
         low = lax.stop_gradient(jnp.minimum(self.low, upper - self.room[0]))
         high = lax.stop_gradient(jnp.maximum(self.high, lower + self.room[1]))
-        self.space = Space(self.basis, jnp.maximum(low, lower), jnp.minimum(high, upper), self.tilt, method, lanes)
+        ends = self._opened(jnp.maximum(low, lower), jnp.minimum(high, upper), method)
+        self.space = Space(self.basis, *ends, self.tilt, method, lanes)
+
+    def _opened(self, low: Array, high: Array, method: Recursion) -> tuple[Array, Array]:
+        return low, high
 
     def first_period(self, end: Array) -> tuple[Any, Array]:
         """The linear map from coefficients at `end` to undiscounted values today, and the period that it needs."""
@@ -99,7 +106,7 @@ class Frame(Extent):
         """The payoff's coefficients, with elements in the place of lanes."""
         strikes = jnp.atleast_1d(self.problem.contract.strike)
         ends = self.in_the_money(strikes)
-        return self._constant_in_variance(self.space.project(lambda x: self.payoff(x, strikes[:, None]), *ends))
+        return self.space.constant_in_variance(self.space.project(lambda x: self.payoff(x, strikes[:, None]), *ends))
 
     def before_expiry(self, time: Array) -> tuple[Array, Array]:
         """The same for the plain option's undiscounted value at `time`, and the period that it needs.
@@ -121,7 +128,7 @@ class Frame(Extent):
 
         kink, one = jnp.clip(space.position(k), -1.0, 1.0), jnp.ones_like(k)
         halves = space.project(black, jnp.concatenate([-one, kink]), jnp.concatenate([kink, one]))
-        series = self._constant_in_variance(halves[..., : len(k)] + halves[..., len(k) :])
+        series = self.space.constant_in_variance(halves[..., : len(k)] + halves[..., len(k) :])
 
         z = space.z(space.points.frequencies)
         gap = space.basis.of_constant(z, time, option.expiry).at[0].add(-jnp.exp(self.tail.variance / 2 * z * (z - 1)))
@@ -139,5 +146,56 @@ class Frame(Extent):
     def _log(self, strikes: Array) -> Array:
         return jnp.log(jnp.maximum(strikes / self.origin, 1e-30))
 
-    def _constant_in_variance(self, series: Array) -> Array:
-        return series[..., None] * as_float(np.arange(self.space.basis.terms) == 0)
+
+class OpenFrame(Frame):
+    """The interval of a discrete barrier. With no barrier on one `side`, it ends there where paths do not come back."""
+
+    def __init__(self, problem: Problem, times: Array, tol: Array, method: Recursion, lanes: int) -> None:
+        option = problem.contract
+        self.side = as_float(jnp.where(option.lower > 0, 1.0, -1.0))
+        self.is_open = (option.lower <= 0) | (option.upper == jnp.inf)
+        super().__init__(problem, times, tol, method, lanes)
+        self.space.open_to(self.side)
+        self.end = self.space.centre + self.side * self.space.half
+
+    def _opened(self, low: Array, high: Array, method: Recursion) -> tuple[Array, Array]:
+        assert method.modes and method.frequencies
+        option, side = self.problem.contract, self.side
+        # Distances count towards the open side. A path is back when it can meet the barrier or a strike.
+        near, far = jnp.where(side > 0, low, -high), jnp.where(side > 0, high, -low)
+        strikes = jnp.where(option.is_rebate > 0, -jnp.inf, (side * self._log(option.strike)).max())
+        start = jnp.maximum((side * self.spots).max() + (side * self.drifts).max(), near)
+        home = jnp.maximum(near, strikes) + jnp.ptp(self.drifts)
+        life = as_float(self.problem.market._now), option.expiry
+        turn = start + round_trip(self.problem.model, *life, side, home - start, self.tilt, self.depth)
+        turn = jnp.maximum(turn, jnp.maximum(start, home) + _SPOT_ROOM * (turn - near))
+        # One period's move must fit in the period of the even nodes. Where that is a long way, there are few dates or
+        # rare jumps, and the same modes can afford a longer interval.
+        spare = max(interval.period(method.modes + method.modes % 2, method.frequencies), interval.LEAST_PERIOD) - 2
+        fitting = near + 2.001 * jnp.maximum(self.widest, self.first.either) / spare
+        far = jnp.where(self.is_open, lax.stop_gradient(jnp.maximum(jnp.fmin(turn, far), fitting)), far)
+        return jnp.where(side > 0, low, -far), jnp.where(side > 0, far, high)
+
+    def far_values(self, times: Array) -> Array:
+        """What lies beyond the open end on each date, per unit of the strike and of the spot.
+
+        That is the undiscounted forward contract. The axes are (date, strike or spot, shape).
+        """
+        growth = self.origin * jnp.exp(self.problem.market._carry(times, self.problem.contract.expiry))
+        # Under the tilt of 1 for a call, the strike's part is the shape that decays and the spot's is the constant.
+        decayed, call = jnp.exp(jnp.minimum(-self.side * self.end, _STEEPNESS)), self.tilt
+        strike = jnp.stack([1 - call, -call * decayed]) + jnp.zeros_like(times)[:, None]
+        return jnp.stack([strike, growth[:, None] * jnp.stack([call, (call - 1) * decayed])], axis=1)
+
+    def holds_forward(self) -> Array:
+        """Per strike, whether the option is a forward contract beyond the open end."""
+        option = self.problem.contract
+        inside = self.side * (self._log(jnp.atleast_1d(option.strike)) - self.end) < 0
+        return self.is_open & (option.right == self.side) & inside
+
+    def unseen_today(self) -> Array:
+        """Per shape and spot, what the first period's waves leave out."""
+        moved = self.spots + self.drift[0]
+        position = self.space.position(moved)
+        near = lax.stop_gradient(jnp.abs(position)) - 1 <= self.first.either / self.space.half
+        return jnp.where(near, self.space.beyond.unseen(position) * jnp.exp(self.tilt * moved), 0.0)

@@ -10,12 +10,14 @@ The others repeat the recursion with fewer functions, and their distance from it
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.methods.recursion.beyond import Beyond
 from jaxprice.methods.recursion.variance import VarianceBasis
 from jaxprice.methods.sizes import Recursion
 from jaxprice.numerics import interval
@@ -54,6 +56,14 @@ def contract(spec: str, *arrays: Any) -> Array:
     return jnp.einsum(spec, *map(as_float, arrays), precision="highest")
 
 
+class Condensed(NamedTuple):
+    """With no variance, a whole step as one square matrix."""
+
+    square: Array
+    thinning: Array  # What the thinned quadrature adds to it.
+    inflow: Array  # The step of each shape beyond the open end.
+
+
 class Space:
     """Values are divided by `exp(tilt x)`, which keeps a call's bounded."""
 
@@ -68,6 +78,11 @@ class Space:
         kept_modes = interval.by_parity(np.arange(self.modes) < LANES[:lanes, :1] * self.modes).transpose(0, 2, 1)
         self.kept = as_float(kept_modes[..., None] & kept_terms(basis, lanes))
         self.row_weights = np.where((np.arange(lanes) == _THINNED) & basis.constant, self.steps.thinned[:, None], 1.0)
+
+    def open_to(self, side: Array) -> None:
+        """Let functions go on beyond the end on this side. `advance` and `reader` then take their amounts there."""
+        self.beyond = Beyond(side, self.half, self.modes, self.period)
+        self._far_waves = once(self.beyond.waves(self.steps))[..., None]
 
     def z(self, frequencies: np.ndarray) -> Array:
         # Beyond the cap a transform's fourth power overflows, and no transform changes enough to matter.
@@ -85,7 +100,7 @@ class Space:
         return interval.by_row(jnp.stack([matrix.real, matrix.imag]), self.steps.even).transpose(3, 2, 0, 1)
 
     def condensed(self, matrix: Array) -> Any:
-        """With no variance, the whole step as one square matrix, and what the thinned quadrature adds to it."""
+        """The step in a form that is quicker to apply, if there is no variance."""
         if not self.basis.constant:
             return matrix
         real, imag = matrix[:, 0, :, 0].T
@@ -99,20 +114,24 @@ class Space:
             )
             return jnp.block([[even, cross], [-cross.T, odd]])
 
-        return square(np.ones(len(real))), square(self.steps.thinned - 1)
+        waves = jnp.broadcast_to(self._far_waves[..., None], (*self._far_waves.shape[:3], *self.kept.shape[2:]))
+        inflow = jax.vmap(lambda own: self._convolved(own, matrix, None))(waves)
+        return Condensed(square(np.ones(len(real))), square(self.steps.thinned - 1), inflow)
 
-    def advance(self, values: Array, matrix: Any, carry: Array | None) -> Array:
-        """One period back in time, and the projection."""
-        if isinstance(matrix, tuple):
+    def advance(self, values: Array, matrix: Any, carry: Array | None, far: Array) -> Array:
+        """One period back, and the projection, of a function with `far` of each shape, per lane, beyond the end."""
+        if isinstance(matrix, Condensed):
             flat = values.reshape(self.modes, -1)
-            moved = contract("nm,ml->nl", matrix[0], flat)
+            moved = contract("nm,ml->nl", matrix.square, flat)
             if flat.shape[1] > _THINNED:
-                moved += contract("nm,m->n", matrix[1], flat[:, _THINNED])[:, None] * (
-                    np.arange(len(LANES)) == _THINNED
-                )
-            return moved.reshape(values.shape) * self.kept
-        table = self.steps.contracting
-        waves = contract("pnr,pnlj->rplj", table, values)
+                thinning = contract("nm,m->n", matrix.thinning, flat[:, _THINNED])
+                moved += thinning[:, None] * (np.arange(len(LANES)) == _THINNED)
+            return moved.reshape(values.shape) + far[0, :, None] * matrix.inflow[0] + far[1, :, None] * matrix.inflow[1]
+        outside = self.constant_in_variance(far[0] * self._far_waves[0] + far[1] * self._far_waves[1])
+        waves = contract("pnr,pnlj->rplj", self.steps.contracting, values) + outside
+        return self._convolved(waves, matrix, carry)
+
+    def _convolved(self, waves: Array, matrix: Array, carry: Array | None) -> Array:
         if carry is not None:
             drift = interval.by_row(self.drift(carry), self.steps.even)[:, None, None, None]
             waves = waves * drift.real + _turned(waves) * drift.imag
@@ -120,7 +139,10 @@ class Space:
             parts = waves[..., None] * matrix[:, None] * as_float(self.row_weights)[:, None, :, None, None]
         else:
             parts = contract("rplj,rjci->rplci", waves, matrix)
-        return contract("pnr,rpli->pnli", table, parts[..., 0, :] + _turned(parts[..., 1, :])) * self.kept
+        return contract("pnr,rpli->pnli", self.steps.contracting, parts[..., 0, :] + _turned(parts[..., 1, :]))
+
+    def constant_in_variance(self, series: Array) -> Array:
+        return series[..., None] * as_float(np.arange(self.basis.terms) == 0)
 
     def position(self, x: Array) -> Array:
         return (x - self.centre) / self.half
@@ -137,13 +159,20 @@ class Space:
         needed = jnp.maximum(reach, interval.LEAST_PERIOD - 2.2) + 2 + jnp.maximum(outside, 0.0)
         return scale(cis(u * offsets), fade), jnp.where(near, needed, 0.0)
 
-    def reader(self, waves: Array, start: Any, end: Array) -> Callable[[Array], Array]:
-        """The linear map from coefficients at `end` to their expectations at `start`, per lane and point."""
+    def reader(self, waves: Array, start: Any, end: Array) -> Callable[..., Array]:
+        """The linear map from coefficients at `end`, and any amounts beyond, to their expectations at `start`.
+
+        Those are per lane and point.
+        """
         kernel = interval.by_row(self.basis.from_today(self.z(self.points.frequencies), start, end), self.points.even)
         table = np.stack([self.points.table.real, self.points.table.imag])
 
-        def read(values: Array) -> Array:
-            real, imag = contract("pnli,cpnr->clir", values, table)
+        def read(values: Array, far: Array | None = None) -> Array:
+            rows = contract("pnli,cpnr->clir", values, table)
+            if far is not None:
+                outside = (self.beyond.table(self.points)[:, :, None] * far[..., None]).sum(axis=1)
+                rows += outside[:, :, None] * as_float(np.arange(self.basis.terms) == 0)[:, None]
+            real, imag = rows
             parts = jnp.stack([real * kernel.real - imag * kernel.imag, real * kernel.imag + imag * kernel.real])
             return contract("clr,cwr->lw", parts.sum(axis=2), jnp.stack([waves.real, -waves.imag]))
 

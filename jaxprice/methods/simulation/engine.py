@@ -50,6 +50,7 @@ class Plan:
     layout: Layout
     twin: Any  # The plan of the control's engine, or None.
     rebated: bool = dataclasses.field(metadata={"static": True})
+    counts: Any = None  # The number of rounds and the seed, if they are not to be compiled in.
 
 
 class Rounds(NamedTuple):
@@ -111,6 +112,13 @@ def _round(problem: Problem, plan: Plan, scheme: Scheme, points: int, seed: Arra
     return Rounds(state.done + 1, state.sums + jnp.moveaxis(sums, 0, -3))
 
 
+def _rounds_up_to(counts: Array, problem: Problem, plan: Plan, scheme: Scheme, points: int, state: Rounds) -> Rounds:
+    """`counts` holds the number of rounds and the seed."""
+    return lax.while_loop(
+        lambda s: s.done < counts[0], lambda s: _round(problem, plan, scheme, points, counts[1], s), state
+    )
+
+
 def _estimate(problem: Problem, state: Rounds, points: int, twin: Any, tol: Array) -> Estimate:
     paths = state.done * float(points * REPLICATES)
     summary = summarise(state.sums, twin, problem.scale, paths, tol)
@@ -143,11 +151,9 @@ def _for_any_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 
 @compiled
 def _advance(problem: Problem, plan: Plan, tol: Array, twin: Any, state: Any, counts: Array, *, sizes: Any) -> Any:
-    """Rounds up to a number that is not compiled in. `counts` holds that number and the seed."""
+    """More rounds, their estimate, and whether to go on."""
     scheme, points = sizes
-    state = lax.while_loop(
-        lambda s: s.done < counts[0], lambda s: _round(problem, plan, scheme, points, counts[1], s), state
-    )
+    state = _rounds_up_to(counts, problem, plan, scheme, points, state)
     estimate = _estimate(problem, state, points, twin, tol)
     return state, estimate, _worth_going_on(problem, estimate, tol)
 
@@ -218,6 +224,11 @@ class Simulator(Engine):
         steps = wish.steps or _usual_steps(max(steps / 2, _FEWEST_STEPS, fewest))
         return dataclasses.replace(wish, steps=_enough_steps(problem, steps))
 
+    def for_greeks(self, problem: Problem, plan: Plan, wish: Simulation, method: Any) -> tuple[Plan, Simulation]:
+        each = REPLICATES * _points(problem, Scheme.of(problem, method.steps), method.paths)
+        counts = np.array([-(-method.paths // each), method.seed % 2**31], np.int32)
+        return dataclasses.replace(plan, counts=counts), Simulation(paths=each, steps=method.steps)
+
     def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Estimate:
         problem = _standard(problem)
         scheme = Scheme.of(problem, method.steps)
@@ -233,7 +244,9 @@ class Simulator(Engine):
             unbalanced = (state.done & (state.done - 1) > 0) | (state.done == 0)
             return unbalanced | _for_any(_worth_going_on(fixed, _estimate(fixed, state, points, known, tol), tol))
 
-        if method.paths is None:
+        if plan.counts is not None:
+            state = _rounds_up_to(plan.counts, problem, plan, scheme, points, blank)
+        elif method.paths is None:
             most = min(_most_rounds(problem, scheme, points), _MOST_TRACED_ROUNDS)
             state = repeat_while(more, add_round, blank, most=most, reversible=True)
         else:
