@@ -45,7 +45,6 @@ class FiniteDifferences(Engine):
     """Prices an `American`, a `Bermudan` or a continuous `Survival` under a model with `diffusion_coefficients`."""
 
     name = "grid"
-    matrix_bound = True
     # The time goes into loops over short rows, which gain little from the emitters that take longer to compile.
     matrix_bound = True
 
