@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.contracts.exercise import American, Bermudan
+from jaxprice.methods.barrier.survival import Survival
 from jaxprice.methods.engine import EXTRAPOLATED, Engine, Estimate, judge
 from jaxprice.methods.grid.claim import claim_of
 from jaxprice.methods.grid.tile import price_tile
@@ -19,7 +20,7 @@ from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
 
 # The nodes along the spot and the variance. Each rung is a compiled program, so the first serves nearly every trade.
-_RUNGS = ((160, 44), (320, 72), (640, 112))
+_RUNGS = ((176, 48), (320, 80), (640, 112))
 _RUNGS_WITHOUT_VARIANCE = ((512, 1), (2048, 1))
 # Below this tol, the first rung would seldom do.
 _TIGHT = 2e-6
@@ -41,6 +42,12 @@ def _rungs(problem: Problem) -> tuple[tuple[int, int], ...]:
     return _RUNGS_WITHOUT_VARIANCE if isinstance(problem.model, LevyModel) else _RUNGS
 
 
+def _by_strike(problem: Problem) -> bool:
+    """A pass back from a barrier's payoff serves every spot, and a pass forward from the spot serves every strike."""
+    sizes = map(np.size, (problem.market.spot, problem.model._state))
+    return isinstance(problem.contract, Survival) and np.size(problem.contract.strike) > max(sizes)
+
+
 class FiniteDifferences(Engine):
     """Prices an `American`, a `Bermudan` or a continuous `Survival` under a model with `diffusion_coefficients`."""
 
@@ -56,7 +63,10 @@ class FiniteDifferences(Engine):
 
     def tiling_of(self, problem: Problem) -> Tiling:
         free: tuple[str, ...] = ("market.spot", "model.v0", "contract.rebate", "contract.units")
-        free += ("contract.strike",) * isinstance(problem.contract, American | Bermudan)
+        if isinstance(problem.contract, American | Bermudan):
+            free += ("contract.strike",)
+        elif _by_strike(problem):
+            free = ("contract.strike",)
         tiles = heavy_tiles_at_once()
         pieces = tuple(dict.fromkeys((count, width) for count in (1, tiles) for width in (1, _PIECE_WIDTH)))
         # A device that runs tiles side by side gains from each one that joins a call.
@@ -67,7 +77,9 @@ class FiniteDifferences(Engine):
         if isinstance(problem.contract, Bermudan):
             return problem._padded()
         claim, shape = claim_of(problem), problem.shape
-        each = {name: np.full(shape, getattr(claim, name)) for name in ("units", "rebate") if shape}
+        # Ladders of spots share a program too, if barriers and Americans have arrays in the same fields.
+        names = ("units", "rebate") if shape and not _by_strike(problem) else ()
+        each = {name: np.full(shape, getattr(claim, name)) for name in names}
         return problem._with(contract=claim._with(**each))._padded()
 
     def plan(self, problem: Problem) -> Plan:
@@ -96,7 +108,7 @@ class FiniteDifferences(Engine):
     def refine(self, problem: Problem, tol: float, wish: Grid, method: Grid, estimate: Estimate) -> Grid | None:
         errors = np.asarray(estimate.detail)[~np.asarray(estimate.converged)]
         # More nodes are no cure where the steps have run out, or where rounding is what misses.
-        if not ((errors[:, :2].sum(axis=1) > 0.4) & (errors[:, 2] < 1)).any():
+        if not ((errors[:, 0] > 0.25) & (errors[:, 1] < 1)).any():
             return None
         assert method.nodes
         assert method.variances

@@ -16,7 +16,7 @@ from jaxprice.models.diffusion import SquareRoot
 from jaxprice.numerics.tracing import as_float
 
 # The top of the variance needs less depth than the ends of the spot, since the value is nearly linear there.
-_VARIANCE_DEPTH = 0.7
+_VARIANCE_DEPTH = 0.5
 
 
 class Extent(NamedTuple):

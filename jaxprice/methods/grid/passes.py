@@ -1,9 +1,10 @@
 """The passes that make one tile's values and their errors.
 
 The scheme is of second order in time, so each pass halves the steps of the one before, and two of them give
-Richardson's extrapolation. The last three extrapolations give the error in time, and passes go on while that is too
+Richardson's extrapolation. The gaps between extrapolations give the error in time, and passes go on while that is too
 large. Two more passes, one with fewer spots and one with fewer variances, give the error in space. They take a
-quarter of the final steps, and are repeated with half if the coarse steps may be what makes them differ.
+quarter of the final steps. If the two errors together are too large, those passes are repeated with half the final
+steps, since coarse steps may be what makes them differ, and last of all the steps are halved once more.
 """
 
 from collections.abc import Callable
@@ -20,17 +21,16 @@ from jaxprice.methods.grid.space import Resolution
 from jaxprice.methods.grid.steps import Timeline
 from jaxprice.numerics.tracing import as_float
 
-# A coarser pass has this share of the nodes along one axis, over this share of the extent.
+# A coarser pass has this share of the nodes along one axis, over this share of the extent. Its gap to the full
+# pass then bounds the error of that, if the error is of second order or higher.
 _COARSER, _NARROWER = 0.7, 0.85
-# The error of a full pass, over its gap to the coarser one. That holds for an error of any order above 2.
-_PER_GAP = 1.0
 # Steps are halved until the error in time is within this share of the error allowed.
-_SHARE_FOR_TIME = 0.45
-_LEAST_PASSES, _MOST_PASSES = 4, 9
+_SHARE_FOR_TIME = 0.6
+_MOST_PASSES = 9
 
 
 class State(NamedTuple):
-    latest: Array  # The values of the last `_LEAST_PASSES` full passes, finest last.
+    latest: Array  # The values of the last four full passes, finest last.
     level: Array  # How often the finest has halved the steps.
     gaps: Array  # Between a full pass and those with fewer spots and fewer variances.
 
@@ -50,40 +50,51 @@ def _resolutions(nodes: int, variances: int) -> Resolution:
     )
 
 
-def _extrapolated(latest: Array) -> tuple[Array, Array]:
-    """The limit of the passes and its error. Two limits may agree by chance, so the error also heeds earlier gaps."""
-    changes = jnp.diff(latest, axis=0)
-    limits = latest[1:] + changes / 3
-    earlier, last = jnp.abs(jnp.diff(limits, axis=0))
-    return limits[-1], lax.stop_gradient(jnp.maximum(jnp.maximum(last / 2, earlier / 16), jnp.abs(changes[-1]) / 16))
+def _extrapolated(state: State, early: Array) -> tuple[Array, Array]:
+    """The limit of the passes and its error.
+
+    What Richardson's extrapolation leaves is a multiple of its last move. Where a payoff jumps at a barrier, that is
+    up to 1. Under `early` exercise it runs from 0 to 3/4, since the boundary adds a term of order 5/4, and the middle
+    of that range is added to the limit. Two limits may agree by chance, so the error also heeds the move before. Where
+    there is none yet, it is at least the error of the finest pass itself.
+    """
+    changes = jnp.diff(state.latest, axis=0)
+    limits = state.latest[1:] + changes / 3
+    earlier, last = jnp.diff(limits, axis=0)
+    by_chance = jnp.maximum(jnp.abs(earlier) / 12, jnp.abs(changes[-1]) / 16)
+    error = jnp.maximum(jnp.abs(last) * jnp.where(early, 0.5, 1.0), by_chance)
+    error = jnp.where(state.level > 2, error, jnp.maximum(jnp.abs(last), jnp.abs(changes[-1]) / 2))
+    return limits[-1] + jnp.where(early, 0.4, 0.0) * last, lax.stop_gradient(jnp.where(state.level < 2, jnp.inf, error))
 
 
 def run_passes(
     solve: Callable[[Resolution, Array], Array],
     timeline: Timeline,
     allowed: Array,
+    early: Array,
     *,
     nodes: int,
     variances: int,
     checks_space: bool,
-) -> tuple[Array, Array]:
-    """Per element, the value, and its errors from too few spots, variances and steps.
+) -> tuple[Array, Array, Array]:
+    """Per element: the value, its error in space, and its error in time.
 
     `solve` gives the values of one pass, from its resolution and the numbers of steps in the timeline's pieces.
     """
     resolutions = _resolutions(nodes, variances)
     axes = [1, 2][: 1 + (variances > 1)] if checks_space else []
-    # For each pass, its resolution, and how many halvings it lies below the finest full pass so far.
-    schedule = np.array([(0, -1)] * _MOST_PASSES + [(axis, below) for below in (2, 1) for axis in axes], np.int32)
+    # For each pass: its resolution, how many halvings it lies below the finest so far, and whether it is a last resort.
+    schedule = [(0, -1, 0)] * _MOST_PASSES + [(axis, 2, 0) for axis in axes]
+    schedule += [(axis, 1, 1) for axis in axes] + [(0, -1, 1)] * checks_space
 
     def turn(state: State, entry: Array) -> tuple[State, None]:
-        axis, below = entry
+        axis, below, last_resort = entry
         counts = timeline.counts(state.level - below)
-        by_steps = _extrapolated(state.latest)[1]
-        finer = (state.level < _LEAST_PASSES - 1) | ~(by_steps <= _SHARE_FOR_TIME * allowed).all()
-        gaps = _PER_GAP * state.gaps
-        again = (~(gaps.sum(axis=0) + by_steps <= allowed) & ~(gaps[axis - 1] <= allowed / 5)).any()
-        wanted = jnp.where(axis == 0, finer, (below == 2) | again) & (counts.sum() <= timeline.capacity)
+        in_space, in_time = jnp.hypot(*state.gaps), _extrapolated(state, early)[1]
+        finer = (state.level < 2) | ~(in_time <= _SHARE_FOR_TIME * allowed).all()
+        may_help = jnp.where(axis == 0, in_space < allowed, ~(state.gaps[axis - 1] <= 0.6 * in_space))
+        wanted = jnp.where(last_resort, (~(in_space + in_time <= allowed) & may_help).any(), finer | (axis > 0))
+        wanted &= counts.sum() <= timeline.capacity
 
         def work() -> Array:
             return solve(jax.tree.map(lambda x: x[axis], resolutions), counts * wanted)
@@ -97,8 +108,7 @@ def run_passes(
             jnp.where(wanted & (axis == np.array([[1], [2]], np.int32)), gap, state.gaps),
         ), None
 
-    start = State(jnp.zeros((_LEAST_PASSES, len(allowed))), jnp.int32(-1), jnp.zeros((2, len(allowed))))
-    state = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, schedule)[0]
-    value, by_steps = _extrapolated(state.latest)
-    by_steps = jnp.where(state.level < _LEAST_PASSES - 1, jnp.inf, by_steps)
-    return value, jnp.column_stack([*(_PER_GAP * state.gaps), by_steps])
+    start = State(jnp.zeros((4, len(allowed))), jnp.int32(-1), jnp.zeros((2, len(allowed))))
+    state = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, np.array(schedule, np.int32))[0]
+    value, in_time = _extrapolated(state, early)
+    return value, jnp.hypot(*state.gaps), in_time

@@ -10,6 +10,10 @@ from the step before, and is corrected to `m'` after `d` and again after `e`. Wh
 the payoff loses by waiting, which jumps with the curves. So it passes from step to step as a share of that loss.
 """
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,56 +24,99 @@ from jaxprice.methods.grid.loops import repeat
 from jaxprice.methods.grid.mesh import smooth_maximum
 from jaxprice.methods.grid.space import Space
 from jaxprice.methods.grid.steps import Steps
+from jaxprice.models.diffusion import Diffusion
 from jaxprice.numerics.tracing import epsilon
 
 # The error grows with theta, and below 1/3 the scheme is unstable under strong correlation.
 _THETA = 0.34
 
+Stage = Callable[[Array, Array | float], Array]
 
-def march(claim: Claim, space: Space, steps: Steps, count: Array, *, dated: bool, reversible: bool) -> Array:
-    """Today's values on the grid, after `count` steps. A rebate is taken as 1."""
-    operators = Operators(space, steps.coefficients.jumps)
-    coefficients = steps.coefficients._replace(jumps=None)
-    growth = jnp.exp(claim.early * steps.carry)
-    on_barrier = claim.is_rebate * jnp.where(claim.at_hit > 0, steps.discount, steps.discount[0])
-    # One table of all that a step needs makes one look-up, which compiles to much less than many do.
-    columns, structure = jax.tree.flatten(
-        (
-            coefficients,
-            (claim.early - 1) * jnp.diff(steps.carry),
-            -jnp.diff(steps.times),
-            jnp.diff(on_barrier),
-            [[x[1:], jnp.diff(x)] for x in (steps.discount * growth, steps.discount * claim.strike)],
+
+class _Step(NamedTuple):
+    coefficients: Diffusion
+    carry: Array  # The growth of the log of the forward that the grid does not follow.
+    length: Array
+    rebate_change: Array
+    # Today's values of the two legs of an exercise where the step starts, and their changes from where it ends.
+    asset: tuple[Array, Array]
+    cash: tuple[Array, Array]
+
+
+class Pass:
+    """The steps of one pass, of which the first `count` are not padding. A rebate is taken as 1."""
+
+    def __init__(self, claim: Claim, space: Space, steps: Steps, count: Array, *, reversible: bool) -> None:
+        self.claim, self.space, self.steps, self.count = claim, space, steps, count
+        self.operators = Operators(space, steps.coefficients.jumps)
+        self.repeat = functools.partial(repeat, count=count, most=len(steps.is_date), reversible=reversible)
+        growth = jnp.exp(claim.early * steps.carry)
+        on_barrier = claim.is_rebate * jnp.where(claim.at_hit > 0, steps.discount, steps.discount[0])
+        payoff = smooth_maximum(steps.discount[0] * claim.right * (space.levels * growth[0] - claim.strike))
+        self.payoff = jnp.where(space.on_barrier, on_barrier[0], (1 - claim.is_rebate) * payoff)
+        self.zeros = jnp.zeros((len(space.logs), len(space.variances)))
+        # One table of all that a step needs makes one look-up, which compiles to much less than many do.
+        columns, self.structure = jax.tree.flatten(
+            _Step(
+                steps.coefficients._replace(jumps=None),
+                (claim.early - 1) * jnp.diff(steps.carry),
+                -jnp.diff(steps.times),
+                jnp.diff(on_barrier),
+                *((x[1:], jnp.diff(x)) for x in (steps.discount * growth, steps.discount)),
+            )
         )
-    )
-    table = jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+        self.table = jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
 
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, share = state
-        own, carry, length, rebate_change, (asset, cash) = jax.tree.unflatten(structure, table[index])
-        generator = Generator(operators, own, carry, length)
+    def _stages(self, index: Array) -> tuple[_Step, Stage, Stage]:
+        """A step's row of the table, `d` as a function of `u` and a source, and `e` as one of `d` and a source."""
+        step: _Step = jax.tree.unflatten(self.structure, self.table[index])
+        generator = Generator(self.operators, step.coefficients, step.carry, step.length)
         # The first step is fully implicit and has no corrector, which damps the jump of a payoff at a barrier.
         theta = jnp.where(index == 0, 1.0, _THETA)
         solve = generator.solver(theta)
+        return (
+            step,
+            lambda values, source: solve(generator(values) + source),
+            lambda change, source: solve((index > 0) * generator(change, 2 * theta) / 2 + source),
+        )
 
-        payoff, loss = (claim.right * (space.levels * asset[n] - cash[n]) for n in (0, 1))
-        losing = (claim.american > 0) & (loss > 4 * epsilon() * jnp.abs(payoff))
+    def backward(self, *, dated: bool) -> Array:
+        """The values at all of today's spots and variances, for one payoff. A Bermudan is `dated`."""
+        claim, space = self.claim, self.space
 
-        def corrected(source: Array, values: Array) -> Array:
-            shortfall = source + payoff - values
-            return jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0)
+        def turn(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            values, share = state
+            step, predict, correct = self._stages(index)
+            payoff, loss = (claim.right * (space.levels * step.asset[n] - claim.strike * step.cash[n]) for n in (0, 1))
+            losing = (claim.american > 0) & (loss > 4 * epsilon() * jnp.abs(payoff))
 
-        first = jnp.where(losing, loss, 0.0) * share
-        predicted = solve(generator(values) + space.on_barrier * rebate_change + first)
-        second = corrected(first, values + predicted)
-        values += predicted + solve(second - first + (index > 0) * generator(predicted, 2 * theta) / 2)
-        third = corrected(second, values)
-        values += third - second
-        if dated:
-            values += jnp.where(steps.is_date[index], smooth_maximum(payoff - values), 0.0)
-        return values, jnp.where(losing, jnp.minimum(third / jnp.where(losing, loss, 1.0), 2.0), 0.0)
+            def updated(source: Array, values: Array) -> Array:
+                shortfall = source + payoff - values
+                return jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0)
 
-    payoff = smooth_maximum(steps.discount[0] * claim.right * (space.levels * growth[0] - claim.strike))
-    payoff = jnp.where(space.on_barrier, on_barrier[0], (1 - claim.is_rebate) * payoff)
-    values = jnp.broadcast_to(payoff, (len(space.logs), len(space.variances)))
-    return repeat(step, (values, jnp.zeros_like(values)), count, most=len(table), reversible=reversible)[0]
+            first = jnp.where(losing, loss, 0.0) * share
+            change = predict(values, first + space.on_barrier * step.rebate_change)
+            second = updated(first, values + change)
+            values += change + correct(change, second - first)
+            third = updated(second, values)
+            values += third - second
+            if dated:
+                values += jnp.where(self.steps.is_date[index], smooth_maximum(payoff - values), 0.0)
+            return values, jnp.where(losing, jnp.minimum(third / jnp.where(losing, loss, 1.0), 2.0), 0.0)
+
+        return space.read(self.repeat(turn, (self.payoff + self.zeros, self.zeros))[0])
+
+    def forward(self) -> Array:
+        """The values of a knock-out at all its strikes, for one spot. Transposed steps carry the density forward."""
+
+        def turn(done: Array, density: Array) -> Array:
+            _, predict, correct = self._stages(jnp.where(done < self.count, self.count - 1 - done, len(self.table) - 1))
+
+            def increment(values: Array) -> Array:
+                change = predict(values, 0.0)
+                return change + correct(change, 0.0)
+
+            return density + jax.vjp(increment, self.zeros)[1](density)[0]
+
+        today = jax.grad(lambda values: self.space.read(values).sum())(self.zeros)
+        return (self.repeat(turn, today).sum(axis=1, keepdims=True) * self.payoff).sum(axis=0)

@@ -17,11 +17,11 @@ from jaxprice.numerics.tracing import as_float, epsilon
 
 # The clusters of nodes at the spot, the strike and the two barriers: their widths in deviations, and their weights.
 # An exercise boundary costs accuracy only where it passes near the spot, so early exercise has more nodes there.
-_WIDTHS = np.array([[0.5, 0.2, 0.04, 0.04], [0.3, 0.3, 0.04, 0.04]])
-_WEIGHTS = np.array([[0.7, 0.7, 1.0, 1.0], [2.0, 0.7, 1.0, 1.0]])
+_WIDTHS = np.array([[0.5, 0.2, 0.04, 0.04], [0.17, 0.3, 0.04, 0.04]])
+_WEIGHTS = np.array([[0.7, 0.7, 1.0, 1.0], [2.7, 0.7, 1.0, 1.0]])
 # The same for the variance, at 0 and at today's value. Widths are shares of a typical variance.
-_VARIANCE_WIDTHS = np.array([[0.04, 1.0], [0.06, 1.0]])
-_VARIANCE_WEIGHTS = np.array([[1.0, 0.0], [1.0, 0.3]])
+_VARIANCE_WIDTHS = np.array([[0.04, 1.0], [0.08, 0.6]])
+_VARIANCE_WEIGHTS = np.array([[1.0, 0.0], [1.0, 0.7]])
 # A barrier further than this many times the spot's reach is left out.
 _OUT_OF_REACH = 1.5
 
@@ -65,12 +65,14 @@ class Space:
         low = jnp.where(is_barrier[0], lower, first - self.resolution.spot_share * down)
         high = jnp.where(is_barrier[1], upper, last + self.resolution.spot_share * up)
 
-        kink = jnp.log(jnp.maximum(claim.strike / self.origin, 1e-30)) - early * extent.carry[0]
-        has_kink = (claim.is_rebate == 0) & (kink > low) & (kink < high)
+        kinks = jnp.log(jnp.maximum(claim.strike / self.origin, 1e-30)) - early * extent.carry[0]
+        least_kink, most_kink = jnp.clip(jnp.stack([kinks.min(), kinks.max()]), low, high)
+        has_kink = (claim.is_rebate == 0) & (most_kink > low) & (least_kink < high)
         unit = jnp.minimum(extent.deviation + (fall + rise) / 2 + least, high - low)
         clusters = mesh.Clusters(
-            jnp.stack([(first + last) / 2, kink, low, high]),
-            (unit * jnp.where(early, _WIDTHS[1], _WIDTHS[0])).at[0].add((last - first) / 2),
+            jnp.stack([(first + last) / 2, (least_kink + most_kink) / 2, low, high]),
+            unit * jnp.where(early, _WIDTHS[1], _WIDTHS[0])
+            + jnp.stack([last - first, most_kink - least_kink, 0, 0]) / 2,
             jnp.where(early, _WEIGHTS[1], _WEIGHTS[0]) * jnp.stack([True, has_kink, *is_barrier]),
         )
         shares = mesh.cluster(low, high, clusters, self.resolution.spot_stencils.shape[-1], self.resolution.spots)

@@ -21,11 +21,11 @@ from jaxprice.models.diffusion import Diffusion
 from jaxprice.numerics.tracing import as_float
 
 # A knot of a rate ends a step if it bends the rate's integral by more than this many times `tol`.
-_BEND = 1.0
+_BEND = 3.0
 # The coarsest pass has the first number of steps, and more as the variance reverts or varies faster, up to the second.
-_USUAL_STEPS = (8, 64)
+_USUAL_STEPS = (10, 64)
 # A pass has room for this many steps, and this many more for each date and each knot.
-_MOST_STEPS, _MOST_PER_DATE, _MOST_PER_KNOT = 3072, 16, 4
+_MOST_STEPS, _MOST_PER_DATE, _MOST_PER_KNOT = 2560, 16, 2
 
 
 class Steps(NamedTuple):
@@ -96,15 +96,19 @@ class Timeline:
 
     def _usual_steps(self) -> Array:
         _, factor, jumps = self.coefficients
-        pace = 0.0 if factor is None else factor.reversion.sum() / 2 + factor.noise.sum() / 4
+        # Without a variance, steps are so cheap that more of them save passes.
+        pace = 2.0 * _USUAL_STEPS[0] if factor is None else factor.reversion.sum() / 3 + factor.noise.sum() / 16
         if jumps is not None:  # Jumps are stepped explicitly.
             pace += 2 * jumps.intensity * lax.stop_gradient(self.edges[0] - self.edges[-1])
-        return jnp.minimum(_USUAL_STEPS[0] + 4 * jnp.floor(as_float(pace) / 4), _USUAL_STEPS[1])
+        return jnp.minimum(_USUAL_STEPS[0] + 2 * jnp.floor(as_float(pace) / 2), _USUAL_STEPS[1])
 
     def counts(self, level: Array) -> Array:
-        """The steps of each piece after `level` halvings. A short piece is not halved until the others are as short."""
+        """The steps of each piece after `level` halvings.
+
+        A short piece stays one step until other steps are about twice its length. Until then its error is small.
+        """
         doubling = as_float(jnp.left_shift(1, level))
-        short = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(self.coarsest, 1e-9))))
+        short = jnp.exp2(jnp.minimum(jnp.round(jnp.log2(jnp.maximum(self.coarsest, 1e-9))) + 1, 0.0))
         counts = jnp.where(self.coarsest >= 1, jnp.floor(self.coarsest + 0.5287), short) * doubling
         return jnp.where(self.used, jnp.maximum(jnp.round(counts), 1), 0).astype(jnp.int32)
 

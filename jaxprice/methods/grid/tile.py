@@ -9,7 +9,7 @@ from jaxprice.methods.barrier.fate import better_of, certain_fate
 from jaxprice.methods.grid.claim import Claim, claim_of
 from jaxprice.methods.grid.extent import Extent, extent_of
 from jaxprice.methods.grid.passes import run_passes
-from jaxprice.methods.grid.scheme import march
+from jaxprice.methods.grid.scheme import Pass
 from jaxprice.methods.grid.space import Resolution, Space
 from jaxprice.methods.grid.steps import Timeline
 from jaxprice.methods.problem import Problem
@@ -25,20 +25,21 @@ _LEAN = 8.0
 
 
 def price_tile(problem: Problem, tol: Array, method: Grid, *, lean: bool, reversible: bool) -> tuple[Array, ...]:
-    """Per element: the price, its error, and the errors from too few spots, variances and steps over that allowed."""
+    """Per element: the price, its error, and its errors in space and in time as shares of that allowed."""
     assert method.nodes
     assert method.variances
     market, model = problem.market, problem.model
     dates = problem.contract._times(market._now) if isinstance(problem.contract, Bermudan) else None
     claim = claim_of(problem)
     problem = problem._with(contract=claim)
-    width = jnp.broadcast_shapes((1,), *map(jnp.shape, (market.spot, claim.units, claim.rebate, model._state)))
-    spots = jnp.broadcast_to(market.spot / claim.units, width)
+    points = jnp.broadcast_shapes((1,), *map(jnp.shape, (market.spot, claim.units, model._state)))
+    width = jnp.broadcast_shapes(points, jnp.shape(claim.rebate), jnp.shape(claim.strike))
+    spots = jnp.broadcast_to(market.spot / claim.units, points)
     amount = claim.units * jnp.where(claim.is_rebate > 0, claim.rebate, 1.0)
     allowed = lax.stop_gradient(jnp.broadcast_to(tol * market.spot, width))
 
     timeline = Timeline(problem, dates, method.steps, tol)
-    states = None if timeline.coefficients.factor is None else jnp.broadcast_to(as_float(model._state), width)
+    states = None if timeline.coefficients.factor is None else jnp.broadcast_to(as_float(model._state), points)
     extent = extent_of(timeline, as_float(model._state).max(), 2 - jnp.log(jnp.clip(tol, 1e-12, 1e-4)))
     sure, doubt = _without_grid(problem, timeline, extent, dates)
     # An element whose fate is certain must not ask for more passes.
@@ -46,19 +47,18 @@ def price_tile(problem: Problem, tol: Array, method: Grid, *, lean: bool, revers
 
     def solve(resolution: Resolution, counts: Array) -> Array:
         space = Space(claim, spots, states, extent, resolution)
-        count = counts.sum(dtype=jnp.int32)
-        grid = march(claim, space, timeline.steps(counts), count, dated=dates is not None, reversible=reversible)
-        return amount * space.read(grid)
+        march = Pass(claim, space, timeline.steps(counts), counts.sum(dtype=jnp.int32), reversible=reversible)
+        return amount * (march.forward() if jnp.ndim(claim.strike) else march.backward(dated=dates is not None))
 
     sizes = {"nodes": method.nodes, "variances": method.variances}
-    values, errors = run_passes(solve, timeline, needed, **sizes, checks_space=not lean)
+    values, in_space, in_time = run_passes(solve, timeline, needed, claim.early > 0, **sizes, checks_space=not lean)
     intrinsic = claim.right * (market.spot - claim.units * claim.strike)
     today = (claim.american > 0) if dates is None else (dates <= market._now).any()
     values = jnp.where(today & (intrinsic > values), intrinsic, values)
     rounding = 64 * epsilon() * (market.spot + jnp.abs(values))
-    error = errors.sum(axis=1) + _UNSEEN * allowed + rounding
+    error = in_space + in_time + _UNSEEN * allowed + rounding
     price, error = better_of((with_value(values, jnp.maximum(values, 0.0)), error), (sure, doubt + rounding), allowed)
-    return price, error, errors / allowed[:, None]
+    return price, error, jnp.stack([in_space, in_time], axis=1) / allowed[:, None]
 
 
 def _without_grid(problem: Problem, timeline: Timeline, extent: Extent, dates: Array | None) -> tuple[Array, Array]:
