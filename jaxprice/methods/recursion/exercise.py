@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.market.curves import Curve, integral
 from jaxprice.methods.barrier.fate import better_of
 from jaxprice.methods.engine import EXTRAPOLATED
 from jaxprice.methods.problem import Problem
+from jaxprice.methods.reach import reach
 from jaxprice.methods.recursion.circle import Circle
 from jaxprice.methods.recursion.engine import Ladder, Recursive, Result, terms_ladder
 from jaxprice.methods.recursion.frame import Extent
@@ -157,12 +159,35 @@ def _schedules(steps: int) -> list[np.ndarray]:
     return [np.cumsum(np.repeat(_GRADED, unit * n)) / (unit * n * _GRADED.sum()) for n in _SPLITS]
 
 
+def _end_of_waiting(problem: Problem, tol: Array) -> Array:
+    """The knot at which exercise starts to pay, if it cannot pay before. Otherwise today.
+
+    A fitted dividend yield often starts with a few days far above the rate. A put deep in the money then waits those
+    out and is exercised on the knot. Bermudans whose dates straddle it each miss a different part of that gain.
+    """
+    option, model, market = lax.stop_gradient((problem.contract, problem.model, problem.market))
+    now = as_float(market._now)
+    knots = jnp.concatenate([jnp.asarray(part.times) for part in market._parts() if isinstance(part, Curve)])
+    edges = jnp.concatenate([now[None], jnp.sort(jnp.clip(knots, now, option.expiry)), option.expiry[None]])
+    interest, dividends = (integral(curve, edges[:-1], edges[1:]) for curve in (market.rate, market.dividend))
+
+    def pays(spots: Array) -> Array:
+        """Per piece, whether waiting through it loses value at any of these spots."""
+        return (option.right * (dividends[:, None] * jnp.ravel(spots) - interest[:, None] * option.strike) > 0).any(1)
+
+    piece = jnp.argmax(pays(market.spot))
+    knot = edges[piece]
+    moves = reach(model, jnp.stack([now, knot]), np.ones(1), jnp.where(option.right > 0, 1.0, 0.0), -jnp.log(tol))
+    ends = jnp.stack([jnp.min(market.spot) * jnp.exp(-moves.down), jnp.max(market.spot) * jnp.exp(moves.up)])
+    return jnp.where((jnp.argmax(pays(ends)) == piece) & (knot < (now + option.expiry) / 2), knot, now)
+
+
 class AmericanRecursion(_EarlyExercise):
     """Richardson's extrapolation of Bermudans, which run one after another in one loop."""
 
     def ladders(self, problem: Problem) -> dict[str, Ladder]:
         levy = isinstance(problem.model, LevyModel)
-        steps = Ladder((64, 128, 512, 2048) if levy else (64, 128, 384), first=128 if levy else 64, traced=256)
+        steps = Ladder((64, 128, 512, 2048) if levy else (64, 128, 384, 1536), first=128 if levy else 64, traced=256)
         return {**super().ladders(problem), "steps": steps}
 
     def price_tile(self, problem: Problem, plan: Plan, tol: Array, method: Any) -> Result:
@@ -171,13 +196,22 @@ class AmericanRecursion(_EarlyExercise):
         firsts, lasts = (np.concatenate([dates[part] for dates in schedules]) for part in (np.s_[:-1], np.s_[1:]))
         owners = np.repeat(np.arange(len(schedules), dtype=np.int32), [len(dates) - 1 for dates in schedules])
 
-        def times(shares: Any) -> Array:
-            return market._now + (option.expiry - market._now) * as_float(shares)
+        opening = np.array([dates[0] for dates in schedules])
+        knot = _end_of_waiting(problem, tol) if has_curves(market) else None
+
+        def times(shares: Any, owner: Any = owners) -> Array:
+            """The dates of the Bermudans, which all open on the knot if there is one."""
+            usual = market._now + (option.expiry - market._now) * as_float(shares)
+            if knot is None:
+                return usual
+            later = as_float((shares - opening[owner]) / (1 - opening[owner]))
+            return jnp.where(knot > market._now, knot + (option.expiry - knot) * later, usual)
 
         if not has_curves(problem.model):
-            _, examples, kinds = np.unique(np.round(lasts - firsts, 12), return_index=True, return_inverse=True)
+            lengths = np.round(lasts - firsts, 12) + owners * (knot is not None)
+            _, examples, kinds = np.unique(lengths, return_index=True, return_inverse=True)
             plan = dataclasses.replace(plan, kinds=kinds.astype(np.int32), examples=examples.astype(np.int32))
-        grid = Grid(problem, times(schedules[-1]), tol, method, plan.lanes)
+        grid = Grid(problem, times(schedules[-1], -1), tol, method, plan.lanes)
         payoff = grid.at_expiry()
 
         def turn(state: Any, matrix: Array, carry: Array | None, period: Any) -> Any:
@@ -188,14 +222,21 @@ class AmericanRecursion(_EarlyExercise):
         periods = market.discount(times(lasts)) / market.discount(times(firsts)), lasts == 1, owners
         loop = through_periods(problem, plan, times(firsts), times(lasts), grid.circle.matrix)
         waves = loop(turn, (payoff, jnp.zeros((len(schedules), *payoff.shape), payoff.dtype)), periods, True)[1]
-        openings = times(np.array([dates[0] for dates in schedules]))
+        openings = times(opening, np.arange(len(schedules)))
         held = lax.map(lambda pair: grid.read(*pair), (waves, openings), batch_size=0)
 
         intrinsic = option.right * (market.spot - option.strike)
         bermudans = jnp.where(held > intrinsic, held, intrinsic)
         values = contract("s,slw->lw", _BEST, bermudans)
-        flow = intrinsic - option.right * (market.forward(openings[-1]) - option.strike) * market.discount(openings[-1])
-        undecided = jnp.abs(held[-1, 0] - intrinsic) < 0.7 * flow
+        # The first chance of exercise that counts is today or the knot, and the finest Bermudan has none for a period.
+        start = jnp.stack([as_float(market._now), openings[-1]])
+        if knot is not None:
+            start = jnp.where(knot > market._now, times(schedules[-1][:2], -1), start)
+        at_once, later = (
+            option.right * (market.forward(start[:, None]) - option.strike) * market.discount(start[:, None])
+        )
+        flow = at_once - later
+        undecided = jnp.abs(held[-1, 0] - at_once) < 0.7 * flow
         by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + _MISSED_FLOW * flow * undecided
         errors = jnp.column_stack([lane_errors(values, guard=1.0) * as_float(_LANE_WEIGHTS), by_steps])
-        return grid.result(jnp.append(market._now, times(schedules[-1])), values[0], errors)
+        return grid.result(jnp.append(market._now, times(schedules[-1], -1)), values[0], errors)
