@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.contracts.base import Contract
-from jaxprice.market.curves import Curve, Tabulated, shifted
+from jaxprice.market.curves import Curve, Tabulated, shifted, with_padded_curves
 from jaxprice.market.market import Market, MovedMarket
 from jaxprice.methods.engine import Engine
 from jaxprice.methods.plain import Solution
@@ -37,6 +37,7 @@ _DIRECTIONS: dict[str, tuple[str, ...]] = {
     "volga": ("vol", "vol"),
     "model": ("model",),
 }
+_KNOTS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -116,10 +117,10 @@ def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
 
 def _of_piece(names: tuple[str, ...], piece: Problem, engine: Engine, tol: float, wish: Any, method: Any) -> Greeks:
     padded = engine.padded(piece)
-    if "model" in names:  # There is a Greek for each knot of the model's curves, so they keep their lengths.
-        padded = padded._with(model=piece.model)
+    if "model" in names:  # There is a Greek for each knot of the model's curves, so they are padded less.
+        padded = padded._with(model=with_padded_curves(piece.model, _KNOTS))
     plan, method = engine.for_greeks(padded, engine.plan(padded), wish, method)
-    return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, serial=engine.serial(plan))
+    return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, **engine.tuning(padded, plan))
 
 
 @compiled
@@ -203,6 +204,8 @@ def _labelled(model: Any, result: Greeks) -> Greeks:
 
     def leaf(parameter: Any, part: Array) -> Any:
         has_knots = isinstance(parameter, Curve) and not isinstance(parameter, Tabulated)
+        if has_knots and part.shape[-1] > len(parameter.times):  # The knots that pad a curve all stand for its last.
+            part = on_device(np.add.reduceat(np.asarray(part), np.arange(len(parameter.times)), axis=-1))
         return parameter._with(values=part) if has_knots else part
 
     return result if result.model is None else replace(result, model=_rebuilt(model, result.model, leaf))

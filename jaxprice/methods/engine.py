@@ -68,6 +68,8 @@ class Engine:
     tiling: ClassVar[Tiling]
     # Whether the Greeks of a single contract are cheaper in reverse mode.
     prefers_reverse: bool = False
+    # Whether the time goes into products and solves of matrices, and not into elementwise loops.
+    matrix_bound: bool = False
 
     def tol(self, problem: Problem) -> float:
         """The default tolerance."""
@@ -76,6 +78,10 @@ class Engine:
     def serial(self, plan: Any) -> bool:
         """Whether the work comes in pieces too small to share between threads."""
         return False
+
+    def tuning(self, problem: Problem, plan: Any) -> dict[str, bool]:
+        """How the programs of a plain call are to be compiled: see `compiled`."""
+        return {"serial": self.serial(plan), "hasty": self.matrix_bound}
 
     def parts(self, problem: Problem) -> Parts | None:
         """For a plain call, the simpler contracts that this one is the sum of, if it is priced as one."""
@@ -119,7 +125,7 @@ class Engine:
     def solve(self, problem: Problem, plan: Any, tol: float, wish: Any) -> tuple[Estimate, Any]:
         """For concrete values, the estimate that meets `tol` or else the best, and the sizes that gave it."""
         return refined(
-            lambda method: run(problem, plan, tol, engine=self, method=method, serial=self.serial(plan)),
+            lambda method: run(problem, plan, tol, engine=self, method=method, **self.tuning(problem, plan)),
             self.first(problem, tol, wish),
             lambda method, estimate: self.refine(problem, tol, wish, method, estimate),
         )

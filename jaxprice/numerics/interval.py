@@ -20,6 +20,8 @@ from jaxprice.numerics import normal
 _WIDTH = 4.5
 # The least period of the even nodes, in half-lengths: the interval, and room for the window's own ringing.
 LEAST_PERIOD = 4.4
+# A whole number of nodes gives a little more than the period that was asked for, which is at least this share of it.
+NOMINAL = 0.97
 _FARTHEST = 1e13
 # Waves fade around this many radians of phase past the window. Beyond this distance the window alone is smooth enough.
 _FADE, _FADE_WIDTH, _PARTED = 32.0, 5.6, 1.7

@@ -32,15 +32,14 @@ _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.sta
 # The most programs of one function that stay in memory.
 _MOST_PROGRAMS = 1024
 
-# The structure of the arguments, the shape and kind of each leaf, the static options, and whether to stay on a thread.
-Spec = tuple[Any, tuple[tuple[tuple[int, ...], int], ...], tuple[tuple[str, Hashable], ...], bool]
+# The structure of the arguments, the shape and kind of each leaf, the static options, `serial` and `hasty`.
+Spec = tuple[Any, tuple[tuple[tuple[int, ...], int], ...], tuple[tuple[str, Hashable], ...], bool, bool]
 Program = Callable[[np.ndarray, np.ndarray | None], Any]
 
 
 def _compiler_options(spec: Spec) -> dict[str, Any]:
-    _, _, options, serial = spec
-    matrix_bound = any(getattr(value, "matrix_bound", False) for _, value in options)
-    return {**(_SERIAL if serial else {}), **(_OLD_EMITTERS if matrix_bound else {})}
+    serial, hasty = spec[-2:]
+    return {**(_SERIAL if serial else {}), **(_OLD_EMITTERS if hasty else {})}
 
 
 class _Programs:
@@ -107,15 +106,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     `function` must depend on nothing but its arguments and the package's source.
 
     `serial=True` keeps a concrete call on one CPU thread. Below a millisecond, waking another costs more than it saves.
-    A static option with a true attribute `matrix_bound` says that the time goes into products and solves. The rest
-    of the program is then compiled in a quicker way.
+    `hasty=True` compiles sooner, for a program whose elementwise loops are not what its user waits for.
     """
 
     def direct(options: Any, first: Any, rest: Any) -> Any:
         return function(first, *rest, **dict(options))
 
     def packed(spec: Spec, floats: jax.Array, indices: jax.Array | None) -> Any:
-        structure, forms, options, _ = spec
+        structure, forms, options, _, _ = spec
         # Scalars come first among the floats.
         sources: Any = floats, indices, floats
         starts, leaves = [forms.count(_SCALAR), 0, 0], []
@@ -131,7 +129,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     latest = programs.latest
 
     @functools.wraps(function)
-    def call(first: Any, *rest: Any, serial: bool = False, **options: Any) -> Any:
+    def call(first: Any, *rest: Any, serial: bool = False, hasty: bool = False, **options: Any) -> Any:
         (leaves, own), (more, others) = flattened(first), _registry.flatten(rest)
         leaves = [*leaves, *more]
         structure: Any = jax.tree_util.treedef_tuple((own, others))
@@ -151,7 +149,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                     continue
             scalars.append(leaf)
             forms.append(_SCALAR)
-        spec = structure, tuple(forms), tuple(options.items()), serial
+        spec = structure, tuple(forms), tuple(options.items()), serial, hasty
         numbers: np.ndarray = np.concatenate(floats, dtype=float_type())
         counts = np.concatenate(indices) if indices else None
         with concretely():

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -62,6 +63,26 @@ def test_ladders_of_spots_through_the_barrier_and_of_strikes():
     strikes = [1e-6, 80.0, 100.0, 500.0]
     expected = [oracles.discrete_barrier(barrier("down-and-out", strike=x), BLACK, FLAT)[0] for x in strikes]
     assert_priced(barrier("down-and-out", strike=strikes), BLACK, FLAT, expected, slack=1e-9)
+
+
+@pytest.mark.parametrize(("kind", "right"), itertools.product(["up-and-out", "down-and-out"], ["call", "put"]))
+def test_paths_that_leave_a_short_interval_keep_their_value(kind, right):
+    """Crashes carry much of the law beyond the open end, where the option is a forward contract or nothing."""
+    model, market = jp.Merton(0.15, 0.5, -0.4, 0.2), jp.Market(100.0, 0.05, 0.02)
+    for strike, rebate in (40.0, 0.0), (104.0, 2.0), (160.0, 0.0):
+        option = barrier(kind, strike=strike, right=right, rebate=rebate)
+        assert_priced(option, model, market, oracles.discrete_barrier(option, model, market), slack=1e-9)
+
+
+def test_a_daily_up_barrier_under_a_fit_needs_no_more_than_a_down_barrier():
+    """A lower barrier that no path reaches turns the open end off, and the long interval then needs many modes."""
+    model, terms = jp.Heston(0.07, 6.5, 0.055, 1.6, -0.83), {"right": "put", "dates": 63}
+    double = jp.DoubleBarrier(100.0, 0.25, lower=1e-6, upper=108.0, **terms)
+    expected = jp.valuation(double, model, MARKET, method=jp.Recursion(modes=256, terms=28))
+    found = assert_priced(
+        barrier("up-and-out", 108.0, expiry=0.25, **terms), model, MARKET, expected.price, expected.error
+    )
+    assert expected.converged and found.method == jp.valuation(barrier("down-and-out", **terms), model, MARKET).method
 
 
 def test_a_mixed_batch_plain_traced_and_in_the_form_for_a_gpu(monkeypatch):

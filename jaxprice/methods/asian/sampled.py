@@ -50,8 +50,8 @@ class Romberg(Engine):
     def plan(self, problem: Problem) -> Any:
         return self.inner.plan(self._sampled(problem))
 
-    def serial(self, plan: Any) -> bool:
-        return self.inner.serial(plan)
+    def tuning(self, problem: Problem, plan: Any) -> dict[str, bool]:
+        return self.inner.tuning(problem, plan)
 
     def tiling_of(self, problem: Problem) -> Tiling:
         return self.inner.tiling_of(problem)._replace(overhead=2048, pieces=((1, 1), (1, 64)), call=0)

@@ -109,9 +109,6 @@ class Knocked(Engine):
     def tol(self, problem: Problem) -> float:
         return self.inner.tol(problem)
 
-    def serial(self, plan: Any) -> bool:
-        return "option" in plan and self.inner.serial(plan["option"])
-
     def plan(self, problem: Problem) -> dict[str, Any]:
         """A plan for each part that is needed."""
         names = _needed(problem.contract)

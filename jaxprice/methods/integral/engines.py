@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprice.contracts.european import Digital, European
+from jaxprice.market.curves import PiecewiseConstant
 from jaxprice.methods.engine import EXACT, Engine, Estimate, judge
 from jaxprice.methods.integral import contour, grid
 from jaxprice.methods.integral.legs import Exchange, exchange
@@ -48,6 +49,11 @@ class _Exact(Engine):
         if isinstance(problem.contract, European | Digital) and not problem._grouped_by_value:
             problem = problem._with(contract=AnyPayoff.of(problem.contract))
         return problem._padded()
+
+    def tuning(self, problem: Problem, plan: Layout) -> dict[str, bool]:
+        # With curves or in pieces, the work on the host outweighs what a slower compilation would gain.
+        hasty = type(problem.market.rate) is PiecewiseConstant or not problem._grouped_by_value
+        return {"serial": self.serial(plan), "hasty": hasty}
 
     def serial(self, plan: Layout) -> bool:
         return math.prod(plan.sizes) <= _SERIAL_ELEMENTS
@@ -103,18 +109,18 @@ class OneIntegral(_Exact):
     def solve(self, problem: Problem, plan: Layout, tol: float, wish: Fourier) -> tuple[Estimate, Fourier]:
         if wish.nodes == 0:
             return super().solve(problem, plan, tol, wish)
-        serial, rungs = self.serial(plan), _rungs(wish)
+        tuning, rungs = self.tuning(problem, plan), _rungs(wish)
 
         def attempt(rung: int) -> Estimate:
             nodes, contour_nodes = rungs[rung]
-            price, error, pending = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, serial=serial)
+            price, error, pending = _on_grid(problem, plan, tol, nodes=nodes, reversible=False, **tuning)
             status = fetch_soon(pending)
             wanted = status & (_MISSED | _WING)
             patched = contour_nodes if np.count_nonzero(wanted) else 0
             used = _used(wish, status.item(status.argmax()) // _BLOCKS, patched)
             if not patched:
                 return Estimate(price, error, wanted & _MISSED == 0, used)
-            estimate = _on_contours(problem, tol, (price, error, wanted), nodes=patched, serial=serial)
+            estimate = _on_contours(problem, tol, (price, error, wanted), nodes=patched, **tuning)
             return estimate._replace(detail=used)
 
         estimate = refined(attempt, 0, lambda rung, _: min(rung + 1, len(rungs) - 1))[0]

@@ -128,7 +128,7 @@ class Recursive(Engine):
             size = getattr(method, name)
             higher = [size, *(rung for rung in ladder.rungs if rung > size)]
             sizes[name] = higher[min(int(excess > 1) + int(_FAR_OFF < float(excess) < 1e300), len(higher) - 1)]
-        larger = self._sized(problem, wish, sizes, max(needed, period * 0.97))
+        larger = self._sized(problem, wish, sizes, max(needed, period * interval.NOMINAL))
         return dataclasses.replace(larger, steps=larger.steps or method.steps)
 
     def evaluate(self, problem: Problem, plan: Plan, tol: Array, method: Recursion) -> Estimate:

@@ -171,8 +171,9 @@ class OpenFrame(Frame):
         turn = jnp.maximum(turn, jnp.maximum(start, home) + _SPOT_ROOM * (turn - near))
         # One period's move must fit in the period of the even nodes. Where that is a long way, there are few dates or
         # rare jumps, and the same modes can afford a longer interval.
-        spare = max(interval.period(method.modes + method.modes % 2, method.frequencies), interval.LEAST_PERIOD) - 2
-        fitting = near + 2.001 * jnp.maximum(self.widest, self.first.either) / spare
+        period = interval.period(method.modes + method.modes % 2, method.frequencies)
+        spare = interval.NOMINAL * max(period, interval.LEAST_PERIOD) - 2
+        fitting = near + 2 * jnp.maximum(self.widest, self.first.either) / spare
         far = jnp.where(self.is_open, lax.stop_gradient(jnp.maximum(jnp.fmin(turn, far), fitting)), far)
         return jnp.where(side > 0, low, -far), jnp.where(side > 0, far, high)
 
