@@ -8,6 +8,7 @@ import jaxprice as jp
 from jaxprice.coverage import TABLE, engines_for, examples
 from jaxprice.methods.problem import Problem
 from jaxprice.methods.recursion import engine as recursion
+from jaxprice.runtime.programs import compiled
 from tests.cases import BLACK, FAST_REVERTING, MARKET
 from tests.checks import assert_lowers_for_cuda
 from tests.test_coverage import PAIRS, case
@@ -53,6 +54,16 @@ def test_float32_runs_in_float32_and_its_estimate_covers_rounding(label, model):
         result = jp.valuation(examples()[label], model, MARKET, tol=1e-4)
         assert result.price.dtype == result.error.dtype == np.float32
         assert result.converged and abs(float(result.price) - exact) <= float(result.error)
+
+
+def test_float32_sums_fill_an_axis_that_is_only_broadcast():
+    def sums(rows, weights):
+        return (rows[..., None] * jax.numpy.broadcast_to(weights, (2, 4))[:, None]).sum(axis=1)
+
+    rows, weights = np.arange(2048.0).reshape(512, 2, 2), np.array([[1.0], [2.0]])
+    with jax.enable_x64(False):
+        found = compiled(sums)(rows, weights)
+    np.testing.assert_array_equal(found, np.broadcast_to((rows * weights).sum(axis=1)[..., None], (512, 2, 4)))
 
 
 @pytest.mark.parametrize(

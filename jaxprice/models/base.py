@@ -187,7 +187,7 @@ class AffineModel(Model):
         return self.v0  # type: ignore[attr-defined]
 
     def _vol_shifted(self, amount: Numeric) -> Self | None:
-        return self._with(v0=self._state + amount * (2 * jnp.sqrt(self._state) + amount))
+        return self._with(v0=self._state + amount * (2 * self._state**0.5 + amount))
 
 
 def _in_full(move: Move, shape: tuple[int, ...]) -> Move:

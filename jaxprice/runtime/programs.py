@@ -15,7 +15,7 @@ from jax._src.config import trace_context  # The settings by which `jax.jit` its
 from jax.core import Tracer
 from jax.extend.backend import get_default_device, register_backend_cache
 
-from jaxprice.numerics.tracing import as_float, concretely, flattened, float_type
+from jaxprice.numerics.tracing import as_float, concretely, flattened, float_type, in_float64
 from jaxprice.runtime import activity
 from jaxprice.runtime.executables import load_or_compile
 from jaxprice.runtime.keys import key_of
@@ -29,6 +29,13 @@ _registry = jax.tree_util.default_registry
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
 # These compile in two thirds of the time, but elementwise loops run up to a third longer. Later releases drop them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+# In float32, jaxlib 0.10.2's library sums leave junk along an axis that all their inputs are broadcast over.
+# They are right in 0.12.
+_NO_LIBRARY_SUMS = (
+    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if jaxlib.__version__.startswith(("0.10.2", "0.11."))
+    else {}
+)
 # The most programs of one function that stay in memory.
 _MOST_PROGRAMS = 1024
 
@@ -39,7 +46,8 @@ Program = Callable[[np.ndarray, np.ndarray | None], Any]
 
 def _compiler_options(spec: Spec) -> dict[str, Any]:
     serial, hasty = spec[-2:]
-    return {**(_SERIAL if serial else {}), **(_OLD_EMITTERS if hasty else {})}
+    wanted = (_SERIAL, serial), (_OLD_EMITTERS, hasty), (_NO_LIBRARY_SUMS, not in_float64())
+    return {name: value for options, applies in wanted if applies for name, value in options.items()}
 
 
 class _Programs:

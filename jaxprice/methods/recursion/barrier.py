@@ -73,7 +73,7 @@ class DiscreteBarrier(Recursive):
         def sweep(payoff: Array, forward: Array, discounts: Array | np.ndarray) -> Array:
             """`forward` has the units of the strike and of the spot that each lane holds beyond the open end."""
             deferrals = jnp.append(discounts[1:], 0.0) - discounts
-            option_beyond = (far_values[..., None] * forward[:, None]).sum(axis=1)
+            option_beyond = far_values[:, 0, :, None] * forward[0] + far_values[:, 1, :, None] * forward[1]
             rebate_beyond = (frame.is_open * discounts)[:, None, None] * as_float(np.array([[-1.0], [0.0]]))
             far, expected = option_beyond + rebate_beyond, option_beyond[:-1] + rebate_beyond[1:]
 
