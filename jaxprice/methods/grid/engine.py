@@ -88,6 +88,9 @@ class FiniteDifferences(Engine):
     def lean(self, plan: Plan) -> Plan:
         return dataclasses.replace(plan, lean=True)
 
+    def for_greeks(self, problem: Problem, plan: Plan, wish: Grid, method: Grid) -> tuple[Plan, Grid]:
+        return dataclasses.replace(plan, lean=True, reversible=False), method
+
     def _sized(self, problem: Problem, wish: Grid, rung: tuple[int, int]) -> Grid:
         for name, (least, most) in _LIMITS.items():
             size = getattr(wish, name)

@@ -20,8 +20,6 @@ from jaxprice.numerics.tracing import as_float, epsilon, with_value
 _SAMPLES = 512
 # The share of the error allowed that is set aside for what no gap between two passes shows.
 _UNSEEN = 0.1
-# Derivatives of a price whose error is known allow this many times that error, which spares them about one pass.
-_LEAN = 8.0
 
 
 def price_tile(problem: Problem, tol: Array, method: Grid, *, lean: bool, reversible: bool) -> tuple[Array, ...]:
@@ -43,7 +41,7 @@ def price_tile(problem: Problem, tol: Array, method: Grid, *, lean: bool, revers
     extent = extent_of(timeline, as_float(model._state).max(), 2 - jnp.log(jnp.clip(tol, 1e-12, 1e-4)))
     sure, doubt = _without_grid(problem, timeline, extent, dates)
     # An element whose fate is certain must not ask for more passes.
-    needed = jnp.where(doubt <= allowed / 2, jnp.inf, allowed * (1 - _UNSEEN) * (_LEAN if lean else 1.0))
+    needed = jnp.where(doubt <= allowed / 2, jnp.inf, allowed * (1 - _UNSEEN))
 
     def solve(resolution: Resolution, counts: Array) -> Array:
         space = Space(claim, spots, states, extent, resolution)
