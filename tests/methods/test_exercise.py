@@ -62,8 +62,9 @@ def test_every_greek_agrees_with_differences():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("vol", [0.2, 0.203, 0.21])
-def test_volga_is_within_the_tenth_that_the_manual_states(vol):
+@pytest.mark.parametrize("method", ["grid", "recursion"])
+def test_volga_is_within_the_tenth_that_the_manual_states(vol, method):
     option = jp.American(100.0, 1.0, right="put")
     low, middle, high = (oracles.quantlib(option, jp.BlackScholes(vol + x), FLAT) for x in (-0.002, 0, 0.002))
-    volga = jp.greeks(option, jp.BlackScholes(vol), FLAT, which="volga").volga
+    volga = jp.greeks(option, jp.BlackScholes(vol), FLAT, which="volga", method=method).volga
     assert volga == pytest.approx((low - 2 * middle + high) / 0.002**2, rel=0.1)

@@ -50,21 +50,29 @@ def _resolutions(nodes: int, variances: int) -> Resolution:
     )
 
 
-def _extrapolated(state: State, early: Array) -> tuple[Array, Array]:
+def _remainder(early: Array, variances: int) -> tuple[Array, Array]:
+    """What Richardson's extrapolation leaves, in multiples of its last move: a middle value, and how far off it may be.
+
+    A payoff that jumps at a barrier leaves up to 1, of either sign. The boundary of `early` exercise adds a term of
+    order 5/4, which leaves from 0 to 3/4. Without a variance, exercise is rounded, and that is of first order.
+    """
+    middle, doubt = (0.4, 0.5) if variances > 1 else (0.7, 0.7)
+    return jnp.where(early, middle, 0.0), jnp.where(early, doubt, 1.0)
+
+
+def _extrapolated(state: State, middle: Array, doubt: Array) -> tuple[Array, Array]:
     """The limit of the passes and its error.
 
-    What Richardson's extrapolation leaves is a multiple of its last move. Where a payoff jumps at a barrier, that is
-    up to 1. Under `early` exercise it runs from 0 to 3/4, since the boundary adds a term of order 5/4, and the middle
-    of that range is added to the limit. Two limits may agree by chance, so the error also heeds the move before. Where
-    there is none yet, it is at least the error of the finest pass itself.
+    Two limits may agree by chance, so the error also heeds the move before the last. Where there is none yet, it is at
+    least the error of the finest pass itself.
     """
     changes = jnp.diff(state.latest, axis=0)
     limits = state.latest[1:] + changes / 3
     earlier, last = jnp.diff(limits, axis=0)
     by_chance = jnp.maximum(jnp.abs(earlier) / 12, jnp.abs(changes[-1]) / 16)
-    error = jnp.maximum(jnp.abs(last) * jnp.where(early, 0.5, 1.0), by_chance)
+    error = jnp.maximum(doubt * jnp.abs(last), by_chance)
     error = jnp.where(state.level > 2, error, jnp.maximum(jnp.abs(last), jnp.abs(changes[-1]) / 2))
-    return limits[-1] + jnp.where(early, 0.4, 0.0) * last, lax.stop_gradient(jnp.where(state.level < 2, jnp.inf, error))
+    return limits[-1] + middle * last, lax.stop_gradient(jnp.where(state.level < 2, jnp.inf, error))
 
 
 def run_passes(
@@ -81,7 +89,7 @@ def run_passes(
 
     `solve` gives the values of one pass, from its resolution and the numbers of steps in the timeline's pieces.
     """
-    resolutions = _resolutions(nodes, variances)
+    resolutions, remainder = _resolutions(nodes, variances), _remainder(early, variances)
     axes = [1, 2][: 1 + (variances > 1)] if checks_space else []
     # For each pass: its resolution, how many halvings it lies below the finest so far, and whether it is a last resort.
     schedule = [(0, -1, 0)] * _MOST_PASSES + [(axis, 2, 0) for axis in axes]
@@ -90,7 +98,7 @@ def run_passes(
     def turn(state: State, entry: Array) -> tuple[State, None]:
         axis, below, last_resort = entry
         counts = timeline.counts(state.level - below)
-        in_space, in_time = jnp.hypot(*state.gaps), _extrapolated(state, early)[1]
+        in_space, in_time = jnp.hypot(*state.gaps), _extrapolated(state, *remainder)[1]
         finer = (state.level < 2) | ~(in_time <= _SHARE_FOR_TIME * allowed).all()
         may_help = jnp.where(axis == 0, in_space < allowed, ~(state.gaps[axis - 1] <= 0.6 * in_space))
         wanted = jnp.where(last_resort, (~(in_space + in_time <= allowed) & may_help).any(), finer | (axis > 0))
@@ -110,5 +118,5 @@ def run_passes(
 
     start = State(jnp.zeros((4, len(allowed))), jnp.int32(-1), jnp.zeros((2, len(allowed))))
     state = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, np.array(schedule, np.int32))[0]
-    value, in_time = _extrapolated(state, early)
+    value, in_time = _extrapolated(state, *remainder)
     return value, jnp.hypot(*state.gaps), in_time

@@ -25,10 +25,13 @@ from jaxprice.methods.grid.mesh import smooth_maximum
 from jaxprice.methods.grid.space import Space
 from jaxprice.methods.grid.steps import Steps
 from jaxprice.models.diffusion import Diffusion
+from jaxprice.numerics.elementary import polynomial
 from jaxprice.numerics.tracing import epsilon
 
 # The error grows with theta, and below 1/3 the scheme is unstable under strong correlation.
 _THETA = 0.34
+# max(t, 0) - t / 2 on |t| < 1 in powers of t², with three continuous derivatives.
+_ROUNDED_CORNER = (5 / 32, 15 / 32, -5 / 32, 1 / 32)
 
 Stage = Callable[[Array, Array | float], Array]
 
@@ -41,6 +44,17 @@ class _Step(NamedTuple):
     # Today's values of the two legs of an exercise where the step starts, and their changes from where it ends.
     asset: tuple[Array, Array]
     cash: tuple[Array, Array]
+
+
+def _rounded(gain: Array, shortfall: Array, width: Array) -> Array:
+    """`gain`, which is `max(shortfall, 0)`, with its corner rounded over `width`.
+
+    A sharp corner holds the exercised nodes fixed under differentiation, so a second derivative by the volatility would
+    miss the movement of the boundary. Under a stochastic variance no Greek needs this, as vega is read off the grid.
+    """
+    near = jnp.abs(shortfall) < width
+    ratio = jnp.where(near, shortfall, 0.0) / jnp.where(near, width, 1.0)
+    return jnp.where(near, shortfall / 2 + width * polynomial(_ROUNDED_CORNER, ratio * ratio), gain)
 
 
 class Pass:
@@ -92,7 +106,8 @@ class Pass:
 
             def updated(source: Array, values: Array) -> Array:
                 shortfall = source + payoff - values
-                return jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0)
+                gain = jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0)
+                return gain if space.states is not None else _rounded(gain, shortfall, jnp.where(losing, loss, 0.0))
 
             first = jnp.where(losing, loss, 0.0) * share
             change = predict(values, first + space.on_barrier * step.rebate_change)

@@ -24,6 +24,9 @@ _VARIANCE_WIDTHS = np.array([[0.04, 1.0], [0.08, 0.6]])
 _VARIANCE_WEIGHTS = np.array([[1.0, 0.0], [1.0, 0.7]])
 # A barrier further than this many times the spot's reach is left out.
 _OUT_OF_REACH = 1.5
+# The spot rises by this much in logarithm with a chance below its inverse exponential, by Doob's inequality, and after
+# such a fall it is worth as little. So no other end need be further away, however heavy the tails.
+_FURTHEST = 18.0
 
 
 class Resolution(NamedTuple):
@@ -62,6 +65,7 @@ class Space:
         fall, rise = jnp.where(early, 0.0, jnp.abs(extent.carry[1:]))
         down, up = extent.spot.down + fall + least, extent.spot.up + rise + least
         is_barrier = jnp.stack([lower > first - _OUT_OF_REACH * down, upper < last + _OUT_OF_REACH * up])
+        down, up = jnp.minimum(down, fall + _FURTHEST), jnp.minimum(up, rise + _FURTHEST)
         low = jnp.where(is_barrier[0], lower, first - self.resolution.spot_share * down)
         high = jnp.where(is_barrier[1], upper, last + self.resolution.spot_share * up)
 
