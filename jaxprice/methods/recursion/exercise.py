@@ -236,7 +236,9 @@ class AmericanRecursion(_EarlyExercise):
             option.right * (market.forward(start[:, None]) - option.strike) * market.discount(start[:, None])
         )
         flow = at_once - later
-        undecided = jnp.abs(held[-1, 0] - at_once) < 0.7 * flow
-        by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + _MISSED_FLOW * flow * undecided
+        missed = _MISSED_FLOW * flow * (jnp.abs(held[-1, 0] - at_once) < 0.7 * flow)
+        if knot is not None:  # The spot moves before the knot, so with no time value it is far from the boundary.
+            missed = jnp.where(knot > market._now, jnp.minimum(missed, 10 * jnp.abs(held[-1, 0] - at_once)), missed)
+        by_steps = jnp.abs(contract("s,sw->w", _BEST - _NEXT_BEST, bermudans[:, 0])) + missed
         errors = jnp.column_stack([lane_errors(values, guard=1.0) * as_float(_LANE_WEIGHTS), by_steps])
         return grid.result(jnp.append(market._now, times(schedules[-1], -1)), values[0], errors)
