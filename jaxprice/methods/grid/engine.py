@@ -20,7 +20,7 @@ from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
 
 # The nodes along the spot and the variance. Each rung is a compiled program, so the first serves nearly every trade.
-_RUNGS = ((176, 48), (320, 80), (640, 112))
+_RUNGS = ((176, 56), (320, 80), (640, 112))
 _RUNGS_WITHOUT_VARIANCE = ((512, 1), (2048, 1))
 # Below this tol, the first rung would seldom do.
 _TIGHT = 2e-6
