@@ -120,7 +120,10 @@ def _of_piece(names: tuple[str, ...], piece: Problem, engine: Engine, tol: float
     if "model" in names:  # There is a Greek for each knot of the model's curves, so they are padded less.
         padded = padded._with(model=with_padded_curves(piece.model, _KNOTS))
     plan, method = engine.for_greeks(padded, engine.plan(padded), wish, method)
-    return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, **engine.tuning(padded, plan))
+    tuning = engine.tuning(padded, plan)
+    if {"gamma", "vanna", "volga"} & set(names):  # These programs take several times as long to compile.
+        tuning["hasty"] = True
+    return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, **tuning)
 
 
 @compiled

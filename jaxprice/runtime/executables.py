@@ -18,8 +18,8 @@ from jax.stages import Compiled, Lowered
 
 from jaxprice.runtime import activity, keys, store
 
-# A compilation takes hundreds of megabytes, so only a few run at once, however many cores there are.
-_compilers = threading.Semaphore(3)
+# A compilation takes hundreds of megabytes, and uses several cores, so only two run at once.
+_compilers = threading.Semaphore(2)
 
 
 def load_or_compile(key: str, lower: Callable[[str], Lowered]) -> Compiled:

@@ -7,6 +7,7 @@ four matrix products. Waves have the axes (frequency, cosine or sine, variance t
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -109,7 +110,7 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
     for index, (count, n, j) in enumerate(sizes):
         waves = gradings[index].waves(frequencies[index], jnp.append(points[index], first_x - centre))
         own_z, own_shifts = _pieces(z, frequencies)[index], _pieces(shifts, points)[index]
-        lanes.append(Lane(own_z, waves[..., :count], own_shifts[:, :n, :n], j))
+        lanes.append(Lane(own_z, lax.stop_gradient(waves[..., :count]), own_shifts[:, :n, :n], j))
         densities.append(contract("ucq,qjn->ucjn", waves[..., count:], masses[:, :j, :n]))
 
     def build(start: Array, end: Array, carry: Array | None) -> list[Array]:
@@ -129,10 +130,18 @@ def _values(problem: Problem, plan: Plan, at: Setting, sizes: list[list[int]]) -
             return [lane.step(density, matrix, carry) for lane, density, matrix in runs]
         return [jnp.where(skipped, density, lane.step(density, matrix, carry)) for lane, density, matrix in runs]
 
+    def turn_back(values: list[Array], *period: Any) -> list[Array]:
+        return list(jax.linear_transpose(lambda densities: turn(densities, *period), values)(values)[0])
+
     loop = through_periods(problem, plan, at.times[:-1], at.times[1:], build)
-    densities = loop(turn, densities, at.skips & (np.arange(len(at.times) - 1) == 0), False, large=True)
+    skipped, payoffs = at.skips & (np.arange(len(at.times) - 1) == 0), _payoffs(problem, at, sums)
+    if len(lanes) == 1 == payoffs.shape[1]:
+        # For the Greeks of one strike, a pass back from the payoff keeps the spot and today's variance out of the loop.
+        last = jnp.zeros(densities[0].shape, payoffs.dtype).at[0, 0, 0].set(payoffs[:, 0])
+        return (loop(turn_back, [last], skipped, True, large=True)[0] * densities[0]).sum().reshape(1, 1)
+    densities = loop(turn, densities, skipped, False, large=True)
     finals = jnp.stack([jnp.pad(density[0, 0, 0], (0, levels - density.shape[3])) for density in densities])
-    return contract("ln,nw->lw", finals, _payoffs(problem, at, sums))
+    return contract("ln,nw->lw", finals, payoffs)
 
 
 class AverageBarrier(Recursive):

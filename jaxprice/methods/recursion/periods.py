@@ -73,13 +73,16 @@ def through_periods(
     mode, and recomputed in between.
     """
     market, contract = problem.market, problem.contract
+    equal = plan.examples is not None and plan.kinds is None
+    if equal:  # None of these dates is today, so the passage of time moves none, and its derivative need not try.
+        times = contract._times()
+        starts, ends = times[:-1], times[1:]
     carries = market._carry(starts, ends) + jnp.zeros_like(ends)
     separate = plan.examples is not None and has_curves(market)
 
     def own(index: Array) -> Any:
         return build(starts[index], ends[index], None if separate else carries[index])
 
-    equal = plan.examples is not None and plan.kinds is None
     if equal:
         shared = own(plan.examples[0])
         shared = condense(shared) if condense and not separate else shared

@@ -17,7 +17,7 @@ from jaxprice.methods.reach import Reach, reach
 from jaxprice.methods.recursion.frame import LEAST_ROOM
 from jaxprice.methods.recursion.space import contract
 from jaxprice.numerics import interval
-from jaxprice.numerics.tracing import as_float
+from jaxprice.numerics.tracing import as_float, with_value
 
 
 class Sums:
@@ -104,12 +104,13 @@ def set_up(problem: Problem, chance: Array) -> tuple[Setting, tuple[Array, Array
 
     x = side * jnp.log(market.spot / barrier)
     y, drift, gathered = side * past + known * x, side * drift, side * gathered
-    final = y + count * x
     # A barrier out of reach moves in to the edge of reach, which changes nothing and keeps the grids fine.
     safe = (y + ordinals * (x - mean.down) + gathered > 0).all()
-    x = jnp.where(safe, lax.stop_gradient(mean.down - jnp.minimum(drift.min(), 0.0)) + LEAST_ROOM, x)
-    y = jnp.where(safe, 0.0, y)
-    level = jnp.log(barrier) + side * (final - y - count * x) / option._fixings
+    edge = mean.down - jnp.minimum(drift.min(), 0.0) + LEAST_ROOM
+    # The move is a constant, so that the payoff does not depend on the spot.
+    x_move, y_move = lax.stop_gradient((jnp.where(safe, x - edge, 0.0), jnp.where(safe, y, 0.0)))
+    x, y = with_value(x, jnp.where(safe, edge, x)), y - y_move
+    level = jnp.log(barrier) + side * (y_move + count * x_move) / option._fixings
 
     low = x + jnp.minimum(drift.min(), 0.0) - whole.down - LEAST_ROOM
     high = x + jnp.maximum(drift.max(), 0.0) + whole.up + LEAST_ROOM
