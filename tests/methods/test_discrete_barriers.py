@@ -1,5 +1,4 @@
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
@@ -65,7 +64,7 @@ def test_ladders_of_spots_through_the_barrier_and_of_strikes():
     assert_priced(barrier("down-and-out", strike=strikes), BLACK, FLAT, expected, slack=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "right"), itertools.product(["up-and-out", "down-and-out"], ["call", "put"]))
+@pytest.mark.parametrize(("kind", "right"), [(x, y) for x in KINDS[::2] for y in ("call", "put")])
 def test_paths_that_leave_a_short_interval_keep_their_value(kind, right):
     """Crashes carry much of the law beyond the open end, where the option is a forward contract or nothing."""
     model, market = jp.Merton(0.15, 0.5, -0.4, 0.2), jp.Market(100.0, 0.05, 0.02)
