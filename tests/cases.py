@@ -9,3 +9,13 @@ MARKET = jp.Market(100.0, 0.03)
 
 BLACK, FLAT = jp.BlackScholes(0.2), jp.Market(100.0, 0.05)
 MERTON = jp.Merton(vol=0.1, intensity=3.0, jump_mean=-0.05, jump_vol=0.086)
+
+# The right, the spot, the rate and the dividend, for a strike of 100 and one year under BLACK.
+AMERICANS = [
+    ("put", 100.0, 0.05, 0.0),
+    ("put", 81.5, 0.05, 0.0),  # Just outside the exercise region.
+    ("put", 70.0, 0.05, 0.0),
+    ("put", 100.0, -0.01, 0.0),
+    ("call", 110.0, 0.02, 0.07),
+    ("call", 100.0, 0.05, 0.0),
+]

@@ -3,7 +3,7 @@ import pytest
 
 import jaxprice as jp
 from experiments import oracles
-from tests.cases import BLACK, FLAT, MERTON
+from tests.cases import AMERICANS, BLACK, FLAT, MERTON
 from tests.checks import assert_greeks_match_differences, assert_priced
 
 PAYING = jp.Market(100.0, 0.05, 0.08)
@@ -22,17 +22,7 @@ def test_published_heston_puts(v0, values, slack, method):
     assert_priced(option, model, jp.Market(list(values), 0.1), list(values.values()), slack, method=method)
 
 
-@pytest.mark.parametrize(
-    ("right", "spot", "rate", "dividend"),
-    [
-        ("put", 100.0, 0.05, 0.0),
-        ("put", 81.5, 0.05, 0.0),  # Just outside the exercise region.
-        ("put", 70.0, 0.05, 0.0),
-        ("put", 100.0, -0.01, 0.0),
-        ("call", 110.0, 0.02, 0.07),
-        ("call", 100.0, 0.05, 0.0),
-    ],
-)
+@pytest.mark.parametrize(("right", "spot", "rate", "dividend"), AMERICANS)
 def test_americans_against_quantlib(right, spot, rate, dividend):
     option, market = jp.American(100.0, 1.0, right=right), jp.Market(spot, rate, dividend)
     assert_priced(option, BLACK, market, oracles.quantlib(option, BLACK, market), slack=1e-7)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxprice as jp
 from experiments import oracles
-from tests.cases import BLACK, DAX_FIT, FLAT
+from tests.cases import AMERICANS, BLACK, DAX_FIT, FLAT
 from tests.checks import assert_greeks_match_differences, assert_priced
 
 INDEX_FIT = jp.Heston(0.07, 6.4, 0.054, 1.6, -0.85)
@@ -28,17 +28,7 @@ def test_every_kind_with_a_rebate_against_quantlib(kind, right, strike):
     on_grid(option, BLACK, PAYING, oracles.quantlib(option, BLACK, PAYING))
 
 
-@pytest.mark.parametrize(
-    ("right", "spot", "rate", "dividend"),
-    [
-        ("put", 100.0, 0.05, 0.0),
-        ("put", 81.5, 0.05, 0.0),  # Just outside the exercise region.
-        ("put", 70.0, 0.05, 0.0),
-        ("put", 100.0, -0.01, 0.0),
-        ("call", 110.0, 0.02, 0.07),
-        ("call", 100.0, 0.05, 0.0),
-    ],
-)
+@pytest.mark.parametrize(("right", "spot", "rate", "dividend"), AMERICANS)
 def test_americans_against_quantlib(right, spot, rate, dividend):
     option, market = jp.American(100.0, 1.0, right=right), jp.Market(spot, rate, dividend)
     on_grid(option, BLACK, market, oracles.quantlib(option, BLACK, market))
