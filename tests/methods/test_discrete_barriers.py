@@ -73,6 +73,7 @@ def test_paths_that_leave_a_short_interval_keep_their_value(kind, right):
         assert_priced(option, model, market, oracles.discrete_barrier(option, model, market), slack=1e-9)
 
 
+@pytest.mark.slow
 def test_a_daily_up_barrier_under_a_fit_needs_no_more_than_a_down_barrier():
     """A lower barrier that no path reaches turns the open end off, and the long interval then needs many modes."""
     model, terms = jp.Heston(0.07, 6.5, 0.055, 1.6, -0.83), {"right": "put", "dates": 63}
