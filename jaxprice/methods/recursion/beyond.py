@@ -43,7 +43,7 @@ class Beyond:
         u = np.append(points.frequencies, points.frequencies[points.even :])
         turn = np.where(points.anchors == 0, np.exp(1j * u), 1.0) * points.weights
         rows = lax.complex(as_float(turn.real), -self.side * as_float(turn.imag)) * self._over_pole(u)
-        rows = scale(rows, points.anchors != -self.side)
+        rows = scale(rows, jnp.where(self.side > 0, points.anchors >= 0, points.anchors <= 0))
         return jnp.stack([rows.real, rows.imag])
 
     def unseen(self, positions: Array) -> Array:
