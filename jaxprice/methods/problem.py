@@ -49,7 +49,7 @@ class Problem(Batched):
             contract=self.contract._padded() if dates else self.contract,
             model=with_padded_curves(self.model, knots),
             market=with_padded_curves(self.market if self.model._several_assets else self.market._in_steps(), _KNOTS),
-        )
+        )._flatten_once()
 
     @property
     def scale(self) -> Numeric:
