@@ -19,6 +19,9 @@ from jaxprice.methods.recursion.space import contract
 from jaxprice.numerics import interval
 from jaxprice.numerics.tracing import as_float, with_value
 
+# Working out an overlap takes several times its own memory, so only this many are done at once.
+_MOST_OVERLAPS = 1 << 20
+
 
 class Sums:
     """Functions of the running sum on [0, top], orthonormal, so that no shift can amplify them."""
@@ -43,6 +46,13 @@ class Sums:
 
     def shifts(self, x: Array) -> Array:
         """Per `x`, the overlaps of function `n` at `y` with function `m` at `y + x`."""
+        blocks = -(-len(x) * self.count**2 // _MOST_OVERLAPS)
+        if blocks == 1:
+            return self._shifts(x)
+        in_blocks = jnp.pad(x, (0, -len(x) % blocks)).reshape(blocks, -1)
+        return lax.map(self._shifts, in_blocks).reshape(-1, self.count, self.count)[: len(x)]
+
+    def _shifts(self, x: Array) -> Array:
         size = jnp.minimum(jnp.abs(x), self.top)
         y, weights = self.quadrature(jnp.zeros_like(x), self.top - size)
         values = self.at(jnp.stack([y, y + size[:, None]]))
