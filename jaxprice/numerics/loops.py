@@ -13,6 +13,17 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """`count`, or under `vmap` the largest of the batch, so that a branch on it stays a branch."""
+    return count
+
+
+@largest_in_batch.def_vmap
+def _of_batch(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(axis=0) if batched[0] else count), False
+
+
 def repeat_while(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, most: int, reversible: bool) -> T:
     """Apply `body` while `more` holds, which it must do at least once and at most `most` times.
 

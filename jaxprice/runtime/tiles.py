@@ -52,6 +52,14 @@ class Tiling(NamedTuple):
     call: int = 0  # The cost of running one more piece, in elements, or 0 where a tile costs far more.
 
 
+def heavy_tiling(free: tuple[str, ...], *, overhead: int, width: int, widest: int, tiles: int) -> Tiling:
+    """For tiles that take milliseconds, on a device that runs `tiles` at once. Their pieces are 1 or `width` wide."""
+    pieces = tuple(dict.fromkeys((count, size) for count in (1, tiles) for size in (1, width)))
+    # A device that runs tiles side by side gains from each one that joins a call.
+    call = 0 if tiles == 1 else overhead * tiles
+    return Tiling(free, overhead, widest, chunk=0, tiles=tiles, pieces=pieces, call=call)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:

@@ -17,7 +17,7 @@ from jaxprice.methods.problem import Problem
 from jaxprice.methods.sizes import Grid
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics.platform import heavy_tiles_at_once
-from jaxprice.runtime.tiles import Layout, Tiling, lay_out, over_tiles
+from jaxprice.runtime.tiles import Layout, Tiling, heavy_tiling, lay_out, over_tiles
 
 # The nodes along the spot and the variance. Each rung is a compiled program, so the first serves nearly every trade.
 _RUNGS = ((176, 56), (320, 80), (640, 112))
@@ -67,11 +67,7 @@ class FiniteDifferences(Engine):
             free += ("contract.strike",)
         elif _by_strike(problem):
             free = ("contract.strike",)
-        tiles = heavy_tiles_at_once()
-        pieces = tuple(dict.fromkeys((count, width) for count in (1, tiles) for width in (1, _PIECE_WIDTH)))
-        # A device that runs tiles side by side gains from each one that joins a call.
-        call = 0 if tiles == 1 else _OVERHEAD * tiles
-        return Tiling(free, _OVERHEAD, _WIDEST, chunk=0, tiles=tiles, pieces=pieces, call=call)
+        return heavy_tiling(free, overhead=_OVERHEAD, width=_PIECE_WIDTH, widest=_WIDEST, tiles=heavy_tiles_at_once())
 
     def padded(self, problem: Problem) -> Problem:
         if isinstance(problem.contract, Bermudan):

@@ -8,20 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.numerics.loops import largest_in_batch
+
 T = TypeVar("T")
 
 _BLOCK = 64
-
-
-@jax.custom_batching.custom_vmap
-def largest_in_batch(count: Array) -> Array:
-    """`count`, or under `vmap` the largest of the batch, so that a branch on it stays a branch."""
-    return count
-
-
-@largest_in_batch.def_vmap
-def _of_batch(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return largest_in_batch(count.max(axis=0) if batched[0] else count), False
 
 
 def repeat(step: Callable[[Array, T], T], state: T, count: Array, *, most: int, reversible: bool) -> T:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.methods.grid import mesh
-from jaxprice.methods.grid.loops import largest_in_batch
 from jaxprice.methods.grid.space import Resolution
 from jaxprice.methods.grid.steps import Timeline
+from jaxprice.numerics.loops import largest_in_batch
 from jaxprice.numerics.tracing import as_float
 
 # A coarser pass has this share of the nodes along one axis, over this share of the extent. Its gap to the full

@@ -16,7 +16,7 @@ from jaxprice.methods.sizes import Recursion
 from jaxprice.models.base import LevyModel
 from jaxprice.numerics import interval
 from jaxprice.numerics.platform import heavy_tiles_at_once
-from jaxprice.runtime.tiles import Tiling, lay_out, over_tiles
+from jaxprice.runtime.tiles import Tiling, heavy_tiling, lay_out, over_tiles
 
 # An error this many times too large skips a rung, since each rung costs a compilation.
 _FAR_OFF = 300.0
@@ -71,11 +71,8 @@ class Recursive(Engine):
         return True
 
     def tiling_of(self, problem: Problem) -> Tiling:
-        tiles = heavy_tiles_at_once()
-        pieces = tuple(dict.fromkeys((count, width) for count in (1, tiles) for width in (1, _PIECE_WIDTH)))
-        # A device that runs tiles side by side gains from each one that joins a call.
-        call = 0 if tiles == 1 else _PIECE_WIDTH * tiles
-        return Tiling(self.free(problem), _PIECE_WIDTH, self.widest, chunk=0, tiles=tiles, pieces=pieces, call=call)
+        free, tiles = self.free(problem), heavy_tiles_at_once()
+        return heavy_tiling(free, overhead=_PIECE_WIDTH, width=_PIECE_WIDTH, widest=self.widest, tiles=tiles)
 
     def plan(self, problem: Problem) -> Plan:
         return plan_periods(problem, lay_out(problem, self.tiling_of(problem)))

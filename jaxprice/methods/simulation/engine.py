@@ -19,7 +19,7 @@ from jaxprice.methods.simulation.statistics import REPLICATES, Summary, derivati
 from jaxprice.methods.sizes import Fourier, Simulation
 from jaxprice.numerics import sobol
 from jaxprice.numerics.ladder import rung
-from jaxprice.numerics.loops import repeat_while
+from jaxprice.numerics.loops import largest_in_batch, repeat_while
 from jaxprice.numerics.tracing import peek, with_value
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.refinement import refined
@@ -138,17 +138,6 @@ def _worth_going_on(problem: Problem, estimate: Estimate, tol: Array) -> Array:
     return (~estimate.converged & ~hopeless & jnp.isfinite(estimate.error)).any()
 
 
-@jax.custom_batching.custom_vmap
-def _for_any(flag: Array) -> Array:
-    """Under `vmap`, whether the flag holds anywhere. A batched condition would run every round, needed or not."""
-    return flag
-
-
-@_for_any.def_vmap
-def _for_any_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _for_any(flags.any()), False
-
-
 @compiled
 def _advance(problem: Problem, plan: Plan, tol: Array, twin: Any, state: Any, counts: Array, *, sizes: Any) -> Any:
     """More rounds, their estimate, and whether to go on."""
@@ -242,7 +231,9 @@ class Simulator(Engine):
             fixed, known, state = lax.stop_gradient((problem, twin, state))
             # Sobol points are balanced only in powers of two.
             unbalanced = (state.done & (state.done - 1) > 0) | (state.done == 0)
-            return unbalanced | _for_any(_worth_going_on(fixed, _estimate(fixed, state, points, known, tol), tol))
+            going = _worth_going_on(fixed, _estimate(fixed, state, points, known, tol), tol)
+            # A condition that differed within a vmap would run every round, needed or not.
+            return unbalanced | largest_in_batch(going)
 
         if plan.counts is not None:
             state = _rounds_up_to(plan.counts, problem, plan, scheme, points, blank)
