@@ -22,6 +22,7 @@ from jaxprice.files.books import Book, read_book
 from jaxprice.files.chains import read_quotes
 from jaxprice.files.saved_fits import load_fit
 from jaxprice.market.curves import PiecewiseConstant, PiecewiseLinear, zero_curve
+from jaxprice.market.dividends import Dividends
 from jaxprice.market.market import Market
 from jaxprice.models.base import AffineModel, LevyModel, Model, TransformModel, parameter
 from jaxprice.models.bates import Bates
@@ -79,6 +80,7 @@ __all__ = [
     "DateRule",
     "Diffusion",
     "Digital",
+    "Dividends",
     "DoubleBarrier",
     "European",
     "Fit",

@@ -72,6 +72,7 @@ def _plain(value: Any) -> Any:
         raise ValueError("a function of time cannot be saved: give the curve as a PiecewiseConstant or PiecewiseLinear")
     if isinstance(value, Value):
         fields = {name: _plain(getattr(value, name)) for name in value._dynamic}
+        fields = {name: x for name, x in fields.items() if x is not None or not value._specs[name].get("optional")}
         return {"type": type(value).__name__, **fields, **{name: getattr(value, name) for name in value._static}}
     if value is None:
         return None

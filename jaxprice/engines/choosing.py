@@ -17,6 +17,7 @@ from jaxprice.engines.base import Engine
 from jaxprice.engines.methods import AnyMethod, Fourier, Grid, Method, Recursion, Simulation
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.table import TABLE
+from jaxprice.market.market import without_cash_dividends
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.capabilities import has_sampler
 from jaxprice.models.sampling import why_no_sampler
@@ -85,12 +86,20 @@ def choose(problem: Problem, method: object) -> tuple[Engine, AnyMethod]:
 
 def _refusal(problem: Problem, name: str | None) -> str:
     pair = f"this {type(problem.contract).__name__} under {type(problem.model).__name__}"
+    pair += "" if problem.market.cash_dividends is None else " with cash dividends"
     if others := dict.fromkeys(engine.name for engine in engines_for(problem)):
         message = f"method={name!r} cannot price {pair}. These can: {', '.join(map(repr, others))}"
     else:
         works = (label for label, example in examples().items() if engines_for(replaced(problem, contract=example)))
         message = f"no method prices {pair}. Under it, these have one: {', '.join(works) or 'none'}"
-    return ". ".join(filter(None, [message, _advice(problem.contract, problem.model, name)]))
+    return ". ".join(filter(None, [message, _advice(problem.contract, problem.model, name), _as_yield(problem)]))
+
+
+def _as_yield(problem: Problem) -> str:
+    """What to add if it is the market's cash dividends that leave a pair with no method."""
+    if engines_for(problem) or not engines_for(replaced(problem, market=without_cash_dividends(problem.market))):
+        return ""
+    return "It can be priced with the dividends as a yield, in Market(dividend=...)"
 
 
 def _advice(contract: Contract, model: Model, name: str | None) -> str:

@@ -6,6 +6,7 @@ from typing import Generic, Self, TypeVar
 from jaxprice.contracts.base import Contract
 from jaxprice.contracts.schedule import with_padded_dates
 from jaxprice.market.curves import with_padded_curves
+from jaxprice.market.dividends import padded_dividends
 from jaxprice.market.market import Market, in_steps
 from jaxprice.models.base import Model, is_joint
 from jaxprice.numerics.precision import Numeric
@@ -51,15 +52,18 @@ class Problem(Generic[C, M], Batched):
         return unchecked(_InTiles, self.contract, self.model, self.market)  # type: ignore[return-value]
 
     def padded(self, *, dates: bool = True) -> Self:
-        """The same concrete problem with its curves, and its dates, at one of a few lengths."""
-        if describe(self)[2].simple:
+        """The same concrete problem with its curves, its cash dividends and its dates at one of a few lengths."""
+        market = self.market
+        if market.cash_dividends is not None:
+            market = replaced(market, cash_dividends=padded_dividends(market.cash_dividends, self.contract.expiry))
+        elif describe(self)[2].simple:
             return self
         knots = _KNOTS if self.model.traits.independent_increments else _VISITED_KNOTS
         return replaced(
             self,
             contract=with_padded_dates(self.contract) if dates else self.contract,
             model=with_padded_curves(self.model, knots),
-            market=with_padded_curves(self.market if is_joint(self.model) else in_steps(self.market), _KNOTS),
+            market=with_padded_curves(market if is_joint(self.model) else in_steps(market), _KNOTS),
         ).flatten_once()
 
     @property

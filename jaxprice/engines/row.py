@@ -34,8 +34,11 @@ class Row(NamedTuple):
     contract: Callable[[Contract], bool]
     model: Callable[[Model], bool]
     flat: bool = False  # Whether it needs numbers in the place of curves.
+    cash_dividends: bool = False  # Whether it also serves a market that has them.
 
     def fits(self, problem: Problem) -> bool:
+        if problem.market.cash_dividends is not None and not self.cash_dividends:
+            return False
         return self.contract(problem.contract) and self.model(problem.model) and not (self.flat and has_curves(problem))
 
 

@@ -72,7 +72,7 @@ def read_quotes(
 
 
 def _given(spot: Any, rate: Any, dividend: Any) -> Given:
-    market = Market(1.0 if spot is None else spot, *(0.0 if x is None else x for x in (rate, dividend)))
+    market = Market(1.0 if spot is None else spot, 0.0 if rate is None else rate, 0.0 if dividend is None else dividend)
     values = vars(check(market, 1.0).value)
     for name, value in values.items():
         if not isinstance(value, float):

@@ -103,12 +103,14 @@ def _value(place: str, plain: Any, known: dict[str, Any], constructed: bool) -> 
     cls = known.get(_entry(plain, "type", str))
     if cls is None:
         raise ValueError(f"the type {plain['type']!r:.60} is unknown. If it is your own model, define it first")
-    if set(plain) != {"type", *cls._specs}:
+    absent = {name for name, spec in cls._specs.items() if spec.get("optional") and name not in plain}
+    if set(plain) | absent != {"type", *cls._specs}:
         given = sorted(set(plain) - {"type"})
         raise ValueError(f"a {cls.__name__} has the fields {', '.join(cls._specs)}, but the file gives {given!r:.200}")
-    fields = {
+    fields = dict.fromkeys(absent) | {
         name: plain[name] if name in cls._static else _value(f"{place}.{name}", plain[name], known, constructed)
         for name in cls._specs
+        if name not in absent
     }
     if constructed:
         return cls(**fields)

@@ -1,13 +1,19 @@
 """Today's spot, rates and dividends."""
 
+from typing import Any, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprice.market.curves import NumberOrCurve, PiecewiseConstant, as_curve, integral, is_function, tabulate
+from jaxprice.market.dividends import Dividends, as_dividends, check_is_yield, may_fall_by
 from jaxprice.market.units import RATE
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.domains import POSITIVE
 from jaxprice.runtime.pytree import Value, as_numeric, number, replaced
+
+M = TypeVar("M", bound="Market")
 
 
 class Market(Value):
@@ -15,20 +21,30 @@ class Market(Value):
 
     `rate` and `dividend` are instantaneous and continuously compounded: each a number, a curve or a JAX function
     of time. An array of spots is a ladder, except under a model of several assets, where the last axis of `spot`
-    and of `dividend` is the asset.
+    and of `dividend` is the asset. `dividend` is a yield, and `cash_dividends` are paid on top of it.
     """
 
     spot: Numeric = number(POSITIVE)
     rate: NumberOrCurve = number(RATE, default=0.0, convert=as_curve)
     dividend: NumberOrCurve = number(RATE, default=0.0, convert=as_curve)
+    cash_dividends: Dividends | None = number(default=None, optional=True, convert=as_dividends)
+
+    def _convert(self, name: str, value: Any) -> Any:
+        if name == "dividend":
+            check_is_yield(value, self.spot)
+        return None if value is None and name == "cash_dividends" else super()._convert(name, value)
 
     def discount(self, time: Numeric) -> Array:
         """The value today of 1 paid at `time`."""
         return jnp.exp(-accrued(self, self.rate, time))
 
     def forward(self, time: Numeric) -> Array:
-        """The forward price for delivery at `time`."""
-        return self.spot * jnp.exp(accrued(self, self.rate, time) - accrued(self, self.dividend, time))
+        """The forward price for delivery at `time`.
+
+        Cash dividends up to and on `time` are subtracted in full, as if the spot were sure to cover them.
+        """
+        spot = self.spot if self.cash_dividends is None else jnp.maximum(self.spot - escrow(self, time), 0.0)
+        return spot * jnp.exp(accrued(self, self.rate, time) - accrued(self, self.dividend, time))
 
 
 class MovedMarket(Market):
@@ -63,6 +79,32 @@ def accrued_dividends(market: Market, time: Numeric) -> Array:
 def log_growth(market: Market, start: Numeric, end: Numeric) -> Array:
     """The growth of the log of the forward between two times, which is the cost of carry."""
     return integral(market.rate, start, end) - integral(market.dividend, start, end)
+
+
+def escrow(market: Market, time: Numeric) -> Array:
+    """The part of today's spot that grows, at the cost of carry, into the cash dividends up to and on `time`."""
+    assert market.cash_dividends is not None
+    time, today = as_numeric("time", time), today_of(market)
+    rate, dividend = (tabulate(x, jnp.max(time)) if is_function(x) else x for x in (market.rate, market.dividend))
+
+    def worth(ex_date: Array, amount: Array) -> Array:
+        paid = jnp.where((ex_date > today) & (ex_date <= jnp.max(time)), ex_date, today)
+        present = amount * jnp.exp(integral(dividend, today, paid) - integral(rate, today, paid))
+        return jnp.where((ex_date > today) & (ex_date <= time), present, 0.0)
+
+    return jax.vmap(worth)(market.cash_dividends.times, market.cash_dividends.amounts).sum(0)
+
+
+def without_cash_dividends(market: M) -> M:
+    """The market with its dividend yield alone."""
+    return market if market.cash_dividends is None else replaced(market, cash_dividends=None)
+
+
+def without_idle_dividends(market: M, horizon: Numeric) -> M:
+    """The market, less its cash dividends if it is known that none falls by the latest of the times in `horizon`."""
+    if market.cash_dividends is None or may_fall_by(market.cash_dividends, horizon):
+        return market
+    return without_cash_dividends(market)
 
 
 def in_steps(market: Market) -> Market:

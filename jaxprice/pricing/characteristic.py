@@ -13,7 +13,7 @@ from jaxprice.engines.assets import check_market
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.transform import log_moment, log_transform
 from jaxprice.market.checking import check
-from jaxprice.market.market import Market
+from jaxprice.market.market import Market, without_idle_dividends
 from jaxprice.market.units import TIME
 from jaxprice.models.base import JointModel, Model, is_joint
 from jaxprice.models.capabilities import has_affine_step, has_transform
@@ -59,6 +59,11 @@ def characteristic_function(u: Numeric, times: Numeric, model: Model, market: Ma
         raise ValueError(f"the shape of u must end in {(*assets, count)}, to match times, but got {u.shape}")
     u = u.reshape(*u.shape[: u.ndim - 1 - len(assets)], int(np.prod((*assets, count))))
     observation = _Observation(times, u.real, u.imag)
+    if (market := without_idle_dividends(market, observation.times)).cash_dividends is not None:
+        raise ValueError(
+            "the log-spot has no transform in closed form after a cash dividend. Ask for times before the first, give "
+            "the dividends as a yield in Market(dividend=...), or take paths from simulate"
+        )
     checked = check(Problem(observation, model, market), observation.times)
     value = _evaluate(checked.value)
     return value if checked.valid is True else nan_unless(checked.valid, value)

@@ -236,7 +236,7 @@ def _labelled(model: Model, result: Greeks) -> Greeks:
 
 
 def _moved(problem: Problem, moves: Moves) -> Problem:
-    model, market = problem.model, problem.market
+    model, market, cash = problem.model, problem.market, problem.market.cash_dividends
     if "model" in moves:
         model = _rebuilt(model, moves["model"], shifted)
     if "vol" in moves:
@@ -244,9 +244,9 @@ def _moved(problem: Problem, moves: Moves) -> Problem:
     spot, rate = market.spot + moves["spot"] if "spot" in moves else market.spot, market.rate
     rate = shifted(rate, moves["rate"]) if "rate" in moves else rate
     if "dividend" in moves and is_joint(model) and isinstance(market.dividend, Curve):
-        market = unchecked(MovedAssets, spot, rate, market.dividend, moves.get("time", 0.0), moves["dividend"])
+        market = unchecked(MovedAssets, spot, rate, market.dividend, cash, moves.get("time", 0.0), moves["dividend"])
     else:
         dividend = shifted(market.dividend, moves["dividend"]) if "dividend" in moves else market.dividend
         market = replaced(market, spot=spot, rate=rate, dividend=dividend)
-        market = unchecked(MovedMarket, spot, rate, dividend, moves["time"]) if "time" in moves else market
+        market = unchecked(MovedMarket, spot, rate, dividend, cash, moves["time"]) if "time" in moves else market
     return Problem(problem.contract, model, market)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxprice.contracts.european import European
 from jaxprice.engines.black.inverse import total_deviation
 from jaxprice.market.checking import check
-from jaxprice.market.market import Market
+from jaxprice.market.market import Market, without_idle_dividends
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.precision import Numeric, epsilon, peek
@@ -35,6 +35,8 @@ def implied_vol(price: Numeric, contract: European, market: Market) -> Array:
     check_type("contract", contract, European, "European(strike=100.0, expiry=1.0)")
     check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
     price = as_numeric("price", price)
+    if (market := without_idle_dividends(market, contract.expiry)).cash_dividends is not None:
+        raise ValueError("implied_vol does not take cash dividends. Give them as a yield, in Market(dividend=...)")
     checked = check(_Quoted(contract, market), contract.expiry)
     try:
         np.broadcast_shapes(np.shape(price), checked.shape)

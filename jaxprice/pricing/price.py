@@ -15,12 +15,12 @@ from jaxprice.engines.concrete import Differentiate, Solution, solve
 from jaxprice.engines.methods import AnyMethod, Method
 from jaxprice.engines.problem import Problem
 from jaxprice.market.checking import check
-from jaxprice.market.market import Market
+from jaxprice.market.market import Market, without_cash_dividends, without_idle_dividends
 from jaxprice.models.base import Model
 from jaxprice.numerics.derivatives import nan_unless, with_value
 from jaxprice.numerics.precision import Numeric, PyTree
-from jaxprice.runtime.checks import check_tol, check_type
-from jaxprice.runtime.pytree import unchecked
+from jaxprice.runtime.checks import Checked, check_tol, check_type
+from jaxprice.runtime.pytree import replaced, unchecked
 from jaxprice.runtime.tracing import concretely
 from jaxprice.runtime.warnings import AccuracyWarning, warn
 
@@ -93,9 +93,21 @@ def prepare(contract: Contract, model: Model, market: Market, tol: float | None,
     check_type("model", model, Model, "BlackScholes(vol=0.2)")
     check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
     checked = check(unchecked(Problem, contract, model, market).flatten_once(), contract.expiry)
+    if market.cash_dividends is not None and without_idle_dividends(market, contract.expiry) is not market:
+        checked = _without_cash_dividends(checked)
     engine, requested = choose(checked.value, method)
     tol = check_tol(tol, engine.tol(checked.value))
     return Job(*checked, engine, requested, tol)
+
+
+def _without_cash_dividends(checked: Checked) -> Checked:
+    """Both forms of a checked problem with the dividend yield alone. If they were one object, they still are."""
+
+    def plain(problem: Problem) -> Problem:
+        return replaced(problem, market=without_cash_dividends(problem.market)).flatten_once()
+
+    value, concrete = plain(checked.value), checked.concrete
+    return checked._replace(value=value, concrete=value if concrete is checked.value else concrete and plain(concrete))
 
 
 def on_device(values: Numeric) -> Array:

@@ -17,7 +17,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.engines.simulation.paths import shock_count, walk
 from jaxprice.engines.simulation.timeline import by_period, count_knots, lay_steps
 from jaxprice.market.checking import check
-from jaxprice.market.market import Market
+from jaxprice.market.market import Market, without_idle_dividends
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.moves import JointMove, deviation, mixed
@@ -78,6 +78,8 @@ def simulate(
     count = observed.times.shape[-1]
     if not count:
         raise ValueError("times must hold at least one time, but is empty")
+    if (market := without_idle_dividends(market, observed.times)).cash_dividends is not None:
+        raise ValueError("simulate does not take cash dividends. Give them as a yield, in Market(dividend=...)")
     checked = check(Problem(observed, model, market), observed.times)
     problem = checked.value
     check_market(problem.model, problem.market)

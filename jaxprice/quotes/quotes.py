@@ -12,7 +12,7 @@ from jaxprice.contracts.european import European
 from jaxprice.engines.black.host import outer_right, value_of
 from jaxprice.market.checking import check
 from jaxprice.market.curves import NumberOrCurve, PiecewiseConstant
-from jaxprice.market.market import Market, accrued
+from jaxprice.market.market import Market, accrued, without_idle_dividends
 from jaxprice.market.units import VOLATILITY
 from jaxprice.numerics.precision import Numeric
 from jaxprice.quotes.implied import vol_of
@@ -81,6 +81,8 @@ class Quotes:
         """Quotes from arrays that broadcast. A NaN volatility is a gap, and is dropped and counted."""
         check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
         contract = check(European(strike, expiry), expiry).value
+        if without_idle_dividends(market, contract.expiry).cash_dividends is not None:
+            raise ValueError("from_vols does not take cash dividends. Give them as a yield, in Market(dividend=...)")
         checked = check(market, contract.expiry)
         if checked.shape or checked.concrete is None:
             raise ValueError("market must have one concrete spot: give rates by expiry as zero_curve(times, rates)")

@@ -53,7 +53,7 @@ def price_average(
     spot = jnp.where(ahead.any(), expected, market.spot)
     # The American only supplies a put's terms: its right to exercise is switched off two lines below.
     put = unchecked(American, jnp.where(undecided, owed, spot), times[-1], -1.0)
-    driftless = replaced(problem, contract=put, market=unchecked(MovedMarket, spot, 0.0, 0.0, now))
+    driftless = replaced(problem, contract=put, market=unchecked(MovedMarket, spot, 0.0, 0.0, None, now))
     driftless = replaced(driftless, contract=replaced(claim_of(driftless), american=0.0))
     discount = market.discount(option.expiry)
     fixings = Fixings(times, growth / jnp.where(ahead, to_come, 1.0), _before_fixing)
