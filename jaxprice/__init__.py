@@ -17,7 +17,7 @@ from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.path import HasCashflows, PathContract
 from jaxprice.contracts.touch import Touch
 from jaxprice.contracts.variance import VarianceSwap
-from jaxprice.engines.methods import Fourier, Grid, Recursion, Simulation
+from jaxprice.engines.methods import FixedPoint, Fourier, Grid, Lattice, Recursion, Simulation
 from jaxprice.files.books import Book, read_book
 from jaxprice.files.chains import read_quotes
 from jaxprice.files.saved_fits import load_fit
@@ -85,6 +85,7 @@ __all__ = [
     "European",
     "Fit",
     "FixedJump",
+    "FixedPoint",
     "ForwardStart",
     "Fourier",
     "Greeks",
@@ -100,6 +101,7 @@ __all__ = [
     "Heston",
     "HestonVariance",
     "Kou",
+    "Lattice",
     "LevyModel",
     "Lookback",
     "Market",

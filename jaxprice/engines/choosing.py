@@ -14,7 +14,7 @@ from jaxprice.contracts.path import PathContract
 from jaxprice.contracts.touch import Touch
 from jaxprice.contracts.variance import VarianceSwap
 from jaxprice.engines.base import Engine
-from jaxprice.engines.methods import AnyMethod, Fourier, Grid, Method, Recursion, Simulation
+from jaxprice.engines.methods import AnyMethod, FixedPoint, Fourier, Grid, Lattice, Method, Recursion, Simulation
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.table import TABLE
 from jaxprice.market.market import without_cash_dividends
@@ -29,6 +29,8 @@ _OPEN: dict[str, AnyMethod] = {
     "fourier": Fourier(),
     "recursion": Recursion(),
     "grid": Grid(),
+    "fixed-point": FixedPoint(),
+    "lattice": Lattice(),
     "simulation": Simulation(),
     "vorst": "vorst",
 }

@@ -5,23 +5,25 @@ contract is taken apart into contracts of a few standard forms, a batch is cut i
 and curves are padded to a few lengths.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxprice.engines.base import Engine, Parts, meets
 from jaxprice.engines.methods import AnyMethod, Method, covering
 from jaxprice.engines.problem import Problem
+from jaxprice.engines.staged import StagedEngine
 from jaxprice.numerics.precision import Numeric, PyTree, float_type
 from jaxprice.runtime.batching import merge, runs_whole, split
+from jaxprice.runtime.lanes import in_lanes, in_rows
 from jaxprice.runtime.pytree import replaced
 
 # Gives a pytree of derivatives from a piece, its engine, its tolerance, the method requested, and its
 # prices with the method that made them.
-Differentiate = Callable[[Problem, Engine, float, AnyMethod, Array, AnyMethod], PyTree]
+Differentiate = Callable[[Problem, Engine, float, AnyMethod, Numeric, AnyMethod], PyTree]
 
 
 class Solution(NamedTuple):
@@ -46,6 +48,9 @@ def solve(
     if (parts := engine.parts(problem)) is not None:
         return _from_parts(problem, shape, parts, tol, requested, differentiate)
 
+    if isinstance(engine, StagedEngine):
+        return _in_stages(problem, shape, engine, tol, requested, differentiate)
+
     def solve_piece(piece: Problem) -> Solution:
         padded = engine.padded(piece)
         estimate, method = engine.solve(padded, engine.plan(padded), tol, requested)
@@ -65,6 +70,45 @@ def solve(
         results.append(found[:-1])
         method = _covering(found.method, method)
     return Solution(*merge(shape, placings, results), method or requested)
+
+
+def _in_stages(
+    problem: Problem,
+    shape: tuple[int, ...],
+    engine: StagedEngine,
+    tol: float,
+    requested: AnyMethod,
+    differentiate: Differentiate | None,
+) -> Solution:
+    """Each element at the first sizes at which it meets `tol`, or else at its best."""
+    rows, stages = in_rows(engine.padded(problem), shape), engine.stages(tol, requested)
+    waiting = np.argsort(rows.contract.expiry, kind="stable")  # Those of like expiry take like work.
+    price: np.ndarray = np.full(len(waiting), np.nan, float_type())
+    error = np.full_like(price, np.inf)
+    converged, chosen = np.zeros(len(waiting), bool), np.zeros(len(waiting), int)
+    for index, method in enumerate(stages):
+        tried = waiting if method is stages[-1] else waiting[engine.suits(rows, method)[waiting]]
+        if tried.size:
+            found = engine.estimate_rows(rows, tried, tol, method)
+            better = found.error <= error[tried]
+            for whole, part in zip((price, error, converged), found, strict=False):
+                whole[tried[better]] = part[better]
+            chosen[tried[better]] = index
+            waiting = waiting[~converged[waiting]]
+
+    derivatives, used = None, [stages[index] for index in np.unique(chosen)]
+    if differentiate:
+        # A model's curves keep their own knots, since there is a Greek for each.
+        rows, placings, results = in_rows(problem, shape), [], []
+        for method in dict.fromkeys(map(engine.smooth_sizes, used)):
+            members = np.flatnonzero(np.array([engine.smooth_sizes(x) == method for x in stages])[chosen])
+            for piece, placing in in_lanes(rows, members, engine.lanes(method)):
+                prices = np.resize(price[placing.indices], placing.shape)
+                results.append(differentiate(piece, engine, tol, requested, prices, method))
+                placings.append(placing)
+        derivatives = merge(shape, placings, results)
+    estimates = (x.reshape(shape) for x in (price, error, converged))
+    return Solution._make([*estimates, derivatives, functools.reduce(covering, used)])
 
 
 def _covering(method: AnyMethod, other: AnyMethod | None) -> AnyMethod:

@@ -80,6 +80,28 @@ class Grid(Method):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
+class FixedPoint(Method):
+    """The integral equation of an American's exercise boundary, solved on `nodes` times.
+
+    `boundaries` is 2 to allow for the second boundary that negative rates can bring, and otherwise 1.
+    """
+
+    name: ClassVar[str] = "fixed-point"
+
+    nodes: int | None = None
+    boundaries: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Lattice(Method):
+    """A trinomial lattice of `nodes` spots. Its number of time steps goes with their square."""
+
+    name: ClassVar[str] = "lattice"
+
+    nodes: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Simulation(Method):
     """Quasi-random simulation of `paths` paths, each of at least `steps` steps. One `seed` gives one result."""
 

@@ -11,6 +11,7 @@ from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.path import PathContract, has_cashflows
 from jaxprice.contracts.touch import Touch
 from jaxprice.contracts.variance import VarianceSwap
+from jaxprice.engines.american.engine import BoundaryIntegral, Trinomial, has_stepped_vol
 from jaxprice.engines.barriers.parts import Knocked
 from jaxprice.engines.barriers.touch import Touches, barrier_of
 from jaxprice.engines.black.barriers import Images
@@ -72,6 +73,8 @@ _BY_CASHFLOWS = Simulator()
 _ROWS = (
     Row(BlackFormula(), exchanges_two_legs, is_black_scholes),
     Row(_INTEGRAL, is_a(European | Digital), gives_transform),
+    Row(BoundaryIntegral(), is_a(American), is_black_scholes, flat=True),
+    Row(Trinomial(), is_a(European | American), has_stepped_vol, cash_dividends=True),
     Row(_INTEGRAL, exchanges_two_legs, is_affine),
     Row(ContinuousGeometric(), is_a(Asian, average="geometric", continuous=True), is_black_scholes),
     Row(_LIMIT_OF_INTEGRALS, is_a(Asian, average="geometric", continuous=True), is_affine),

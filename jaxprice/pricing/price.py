@@ -153,8 +153,8 @@ def price(
     `tol` is the absolute error allowed, as a fraction of the spot. A plain call that misses it gives an
     `AccuracyWarning`. Under `jit` or `vmap`, an element that misses it is NaN, and so are its derivatives.
 
-    `method` is chosen for you. It also takes "closed-form", "fourier", "recursion", "grid", "simulation", "vorst",
-    or a method object with explicit sizes, such as `valuation(...).method`.
+    `method` is chosen for you. It also takes "closed-form", "fourier", "recursion", "grid", "fixed-point", "lattice",
+    "simulation", "vorst", or a method object with explicit sizes, such as `valuation(...).method`.
     """
     job = prepare(contract, model, market, tol, method)
     found = _solution(job)

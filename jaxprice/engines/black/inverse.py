@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.elementary import log, once
 from jaxprice.numerics.normal import SQRT_TWO_PI, mills
-from jaxprice.numerics.precision import ArrayTuple, PyTree
+from jaxprice.numerics.precision import ArrayTuple, PyTree, epsilon
 
 _ITERATIONS = 2
 # Below this `t` the two Mills ratios cancel, and five terms of a series give their difference to rounding.
@@ -86,3 +87,21 @@ def _total_deviation_jvp(primals: ArrayTuple, tangents: ArrayTuple) -> tuple[PyT
     h, t = x / s, s / 2
     over_vega = jnp.exp((h * h + t * t) / 2 + log(beta)) * SQRT_TWO_PI  # The value over vega, which cannot overflow.
     return s, over_vega * (tangents[1] / beta) - (over_vega / 2 + mills(t - h)) * tangents[0]
+
+
+def black_vol(value: Array, forward: Array, strike: Array, expiry: Array, right: Array) -> Array:
+    """The volatility of an undiscounted `value`, unchecked. It is NaN where there is none."""
+    side = jnp.where(forward > strike, -1.0, 1.0)
+    intrinsic = jnp.where(right == side, 0.0, right * (forward - strike))
+    extra = value - intrinsic
+    exists = (expiry > 0) & (strike > 0) & (extra < jnp.minimum(forward, strike))
+    # Subtracting the intrinsic value leaves its rounding behind.
+    exists &= extra >= jnp.where(right == side, 0.0, -4 * epsilon() * jnp.maximum(forward, strike))
+    strike = jnp.where(exists, strike, forward)
+    x, beta = once(side * log(forward / strike)), extra * jax.lax.rsqrt(forward * strike)
+    usable = exists & (beta > jnp.finfo(beta.dtype).tiny)
+    x = jnp.where(usable, x, 0.0)
+    beta = jnp.where(usable, jnp.minimum(beta, jnp.exp(x / 2) * (1 - epsilon())), 0.1)
+    vol = total_deviation(x, beta) * jax.lax.rsqrt(jnp.where(exists, expiry, 1.0))
+    # The sum keeps a missing volatility tied to every input, so that its derivatives are NaN too.
+    return nan_unless(exists, jnp.where(usable, vol, 0.0)) + nan_unless(exists, jnp.where(exists, 0.0, extra + expiry))
