@@ -95,10 +95,15 @@ def _weights(contract: Knock, spot: Numeric) -> tuple[dict[str, Numeric], Numeri
     return weights, (hit - touched) * rebate if at_hit else 0.0
 
 
+def _has_exact_plain(problem: KnockProblem) -> bool:
+    """Whether one integral of the model's transform prices the option with no barrier."""
+    return has_transform(problem.model) and problem.market.cash_dividends is None
+
+
 def _share_of_tol(problem: KnockProblem, names: list[str]) -> float:
     """The share of the tolerance for each inexact part. A plain option that has a transform needs next to none."""
     count = max(("option" in names) + ("rebate" in names), 1)
-    return 1 / (count if "plain" not in names else count / 0.95 if has_transform(problem.model) else count + 1)
+    return 1 / (count if "plain" not in names else count / 0.95 if _has_exact_plain(problem) else count + 1)
 
 
 class Knocked(Engine[PartPlans, Method | str]):
@@ -128,7 +133,7 @@ class Knocked(Engine[PartPlans, Method | str]):
         contract = problem.contract
         if name == "bond":
             return Part(weight, replaced(problem, contract=European(1.0, contract.expiry)), _BOND, method=_BOND.name)
-        if name == "plain" and not has_transform(problem.model):
+        if name == "plain" and not _has_exact_plain(problem):
             return Part(weight, replaced(problem, contract=_plain(contract)), self.inner, _share_of_tol(problem, names))
         if name == "plain":
             engine, method = (_BLACK, _BLACK.name) if problem.model.traits.lognormal else (_INTEGRAL, Fourier())

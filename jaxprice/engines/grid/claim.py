@@ -30,6 +30,11 @@ class Claim(Survival):
     american: Numeric = number()
 
 
+def is_homogeneous(problem: Problem) -> bool:
+    """Whether a price scales with spot and strike together. A local volatility or a cash dividend sets a level."""
+    return not has_local_vol(problem.model) and problem.market.cash_dividends is None
+
+
 def claim_of(problem: Problem) -> Claim:
     """The problem's contract as a claim. The dates on which a European or a Bermudan pays are not part of it."""
     contract = problem.contract
@@ -44,7 +49,6 @@ def claim_of(problem: Problem) -> Claim:
         return Claim(**terms, units=1.0, early=0.0, american=0.0)
     xp = jnp if is_traced((contract.strike, problem.market.spot)) else np
     units = xp.maximum(contract.strike, _LEAST_STRIKE * xp.min(problem.market.spot))
-    # A local volatility depends on the level of the spot, so nothing is homogeneous under it.
-    units, strike = (1.0, contract.strike) if has_local_vol(problem.model) else (units, 1.0)
+    units, strike = (units, 1.0) if is_homogeneous(problem) else (1.0, contract.strike)
     terms |= {"strike": strike, "lower": 0.0, "upper": np.inf, "is_rebate": 0.0, "rebate": 0.0, "at_hit": 0.0}
     return Claim(**terms, units=units, early=1.0, american=float(isinstance(contract, American)))

@@ -21,8 +21,10 @@ from jaxprice.contracts.date_rules import DateRule, HasDateRule
 from jaxprice.contracts.european import Digital, European
 from jaxprice.contracts.schedule import date_count, date_slots, date_times
 from jaxprice.engines.barriers.survival import Survival
+from jaxprice.engines.ex_dates import ex_dates_of
 from jaxprice.engines.grid import mesh
 from jaxprice.engines.grid.claim import Claim
+from jaxprice.engines.grid.falls import Falls
 from jaxprice.engines.grid.passes import run_passes
 from jaxprice.engines.grid.rules import with_date_rule
 from jaxprice.engines.grid.scheme import Pass
@@ -47,16 +49,21 @@ def _applied(rule: DateRule, spots: Array, after: Array, discount: Array) -> Arr
     return functools.reduce(jnp.add, carried, paid[..., None])
 
 
-def _before_date(contract: HasDateRule, nodes: Nodes, index: Array, last: bool, after: Array, discount: Array) -> Array:
-    """The layers just before date `index`, by the sum at the head of this file. `last` says that it is the expiry."""
-    levels = as_float(contract.rule_levels(index))
+def _before_date(
+    contract: HasDateRule, nodes: Nodes, index: Array, last: bool, after: Array, discount: Array, fall: Array | None
+) -> Array:
+    """The layers just before date `index`, by the sum at the head of this file. `last` says that it is the expiry.
+
+    The rule sees the spot after any `fall` on that date, and `after` has the values where each node falls to.
+    """
+    levels, spots = as_float(contract.rule_levels(index)), nodes.levels[:, 0]
+    if fall is not None:
+        levels, spots = jnp.where(levels > 0, levels + fall, levels), mesh.fallen(spots, fall)
     order = jnp.argsort(lax.stop_gradient(levels))
     ranks = jnp.argsort(order)
 
     def in_region(passed: Array) -> Array:
-        return _applied(
-            contract.date_rule(index, jnp.asarray(last), ranks < passed), nodes.levels[:, 0], after, discount
-        )
+        return _applied(contract.date_rule(index, jnp.asarray(last), ranks < passed), spots, after, discount)
 
     regions = jax.vmap(in_region)(jnp.arange(len(levels) + 1))
     steps = mesh.smooth_step(as_float(np.arange(len(nodes.logs))) - nodes.position(levels[order])[:, None])
@@ -106,7 +113,8 @@ def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool
     points = jnp.broadcast_shapes((1,), jnp.shape(market.spot), jnp.shape(model.initial_state))
     spots, held = jnp.broadcast_to(market.spot, points), as_float(contract.layers_held())
     allowed = lax.stop_gradient(jnp.broadcast_to(tol * scale, points))
-    claim, timeline = _claim(problem, len(times)), TimeGrid(problem, times, method.steps, tol, kinks=True)
+    claim, ex_dates = _claim(problem, len(times)), ex_dates_of(market, expiry, times)
+    timeline = TimeGrid(problem, ex_dates.among(times) if ex_dates else times, method.steps, tol, kinks=True)
     states, extent = states_and_extent(timeline, method, tol, points)
 
     def solve(resolution: Resolution, counts: Array) -> Array:
@@ -115,12 +123,21 @@ def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool
         plain = replaced(claim, strike=0.0)
         one_pass = Pass(plain, nodes, steps, counts.sum(dtype=jnp.int32), local_vol, reversible=reversible)
         indices = jnp.searchsorted(times, steps.times).astype(jnp.int32)
+        falls = ex_dates and Falls(ex_dates, nodes, steps, 0.0)
 
         def on_date(step: Array, after: Array) -> Array:
-            return _before_date(contract, nodes, indices[step + 1], False, after, steps.discount[step + 1])
+            index, discount = indices[step + 1], steps.discount[step + 1]
+            if not falls:
+                return _before_date(contract, nodes, index, False, after, discount, None)
+            time, amount = steps.times[step + 1], falls.amount(step + 1)
+            fallen = jax.vmap(lambda layer: falls.before(layer, amount))
+            after = lax.cond((falls.ex_dates.times == time).any(), fallen, lambda same: same, after)
+            return jnp.where(
+                times[index] == time, _before_date(contract, nodes, index, False, after, discount, amount), after
+            )
 
         nothing = jnp.zeros((len(held), *one_pass.zeros.shape))
-        last = _before_date(contract, nodes, indices[0], True, nothing, steps.discount[0])
+        last = _before_date(contract, nodes, indices[0], True, nothing, steps.discount[0], falls and falls.amount(0))
         layers = jax.vmap(nodes.read)(one_pass.backward_in_layers(last, on_date))
         layers = jnp.where(times[0] <= now, _on_a_date_today(problem, spots, layers), layers)
         return (held[:, None] * layers).sum(axis=0)

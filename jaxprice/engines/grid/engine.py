@@ -15,12 +15,12 @@ from jaxprice.contracts.schedule import date_slots
 from jaxprice.engines.barriers.survival import Survival
 from jaxprice.engines.base import EXTRAPOLATED, SIMULATED, Engine, Estimate, estimate_of
 from jaxprice.engines.grid.average import price_average
-from jaxprice.engines.grid.claim import claim_of
+from jaxprice.engines.grid.claim import claim_of, is_homogeneous
 from jaxprice.engines.grid.dated import price_dated
 from jaxprice.engines.grid.tile import price_tile
 from jaxprice.engines.methods import Grid, filled
 from jaxprice.engines.problem import Problem
-from jaxprice.models.capabilities import HasDiffusion, has_local_vol
+from jaxprice.models.capabilities import HasDiffusion
 from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.runtime.pytree import replaced
 from jaxprice.runtime.tiles import Layout, Tiling, heavy_tiling, lay_out, over_tiles
@@ -56,13 +56,19 @@ def has_variance_axis(model: HasDiffusion) -> bool:
     return hasattr(model, "v0")
 
 
+def _is_knock_out(problem: Problem) -> bool:
+    """A European under cash dividends counts as a knock-out with no barrier, and so shares the programs of those."""
+    has_dividends = problem.market.cash_dividends is not None
+    return isinstance(problem.contract, Survival) or (has_dividends and isinstance(problem.contract, European))
+
+
 def _by_strike(problem: Problem) -> bool:
     """Whether to solve forward from the spot, which serves all of a knock-out's strikes.
 
     Otherwise the solve runs back from the payoff, which serves all the spots and variances.
     """
     sizes = map(np.size, (problem.market.spot, problem.model.initial_state))
-    return isinstance(problem.contract, Survival) and np.size(problem.contract.strike) > max(sizes)
+    return _is_knock_out(problem) and np.size(problem.contract.strike) > max(sizes)
 
 
 class FiniteDifferences(Engine[GridPlan, Grid]):
@@ -88,14 +94,14 @@ class FiniteDifferences(Engine[GridPlan, Grid]):
 
     def tiling_of(self, problem: Problem) -> Tiling:
         free: tuple[str, ...] = ("market.spot", "model.v0", "contract.rebate", "contract.units")
-        if not isinstance(problem.contract, Survival):
-            free += () if has_local_vol(problem.model) else ("contract.strike",)
+        if not _is_knock_out(problem):
+            free += ("contract.strike",) if is_homogeneous(problem) else ()
         elif _by_strike(problem):
-            free = ("contract.strike",)
+            free = ("contract.strike",) + (() if problem.market.cash_dividends is None else ("contract.right",))
         return _tiling(free)
 
     def padded(self, problem: Problem) -> Problem:
-        if isinstance(problem.contract, European | Bermudan):
+        if isinstance(problem.contract, European | Bermudan) and not _is_knock_out(problem):
             return problem.padded()
         claim, shape = claim_of(problem), problem.shape
         # Batches of barriers and of Americans share one program only if the same fields are arrays in both.

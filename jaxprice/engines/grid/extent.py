@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.engines.ex_dates import ExDates
 from jaxprice.engines.grid.steps import TimeGrid
 from jaxprice.engines.tails import TailBounds
 from jaxprice.market.market import log_growth
@@ -40,6 +41,7 @@ class GridExtent(NamedTuple):
     carry: Array  # The log of the forward over the spot: at expiry, at its least and at its most.
     typical_variance: Array
     top_variance: Array
+    cash: Array | None  # The sum of the cash dividends, or None if the market has none.
 
 
 def _mean_decay(x: Array) -> Array:
@@ -85,9 +87,9 @@ def extent_of(timeline: TimeGrid, state: Array, depth: Array) -> GridExtent:
         tails = jnp.hypot(tails, jnp.where(expected > 0, sizes / 4, 0.0))
     down, up = jnp.sqrt(2 * depth * total) + total / 2 + depth * tails * (total > 0)
     carry = log_growth(market, edges[-1], edges)
-    return GridExtent(
-        TailBounds(down, up, total), deviation, jnp.stack([carry[0], carry.min(), carry.max()]), typical, top
-    )
+    carry, dividends = jnp.stack([carry[0], carry.min(), carry.max()]), market.cash_dividends
+    cash = None if dividends is None else ExDates(dividends.times, dividends.amounts).between(edges[-1:], edges[:1])[0]
+    return GridExtent(TailBounds(down, up, total), deviation, carry, typical, top, cash)
 
 
 def under_local_vol(extent: GridExtent, timeline: TimeGrid, model: HasLocalVol) -> GridExtent:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.numerics.precision import as_float
+from jaxprice.numerics.precision import Numeric, as_float
 
 OFFSETS = (-2, -1, 0, 1, 2)
 VARIANCE_OFFSETS = (-3, -2, -1, 0, 1, 2, 3)
@@ -153,3 +153,9 @@ def smooth_step(cells: Array) -> Array:
     side = jnp.where(cells > 0, 1.0, -1.0)
     distance = side * cells
     return (cells > 0) - side * (tail(2 - distance) - 4 * tail(1 - distance))
+
+
+def fallen(spots: Array, amount: Array, floor: Numeric = 0.0) -> Array:
+    """`max(spots - amount, floor)`, with the kink averaged. Wide cells far above it are not taken for a kink."""
+    gaps = spots - amount - floor
+    return floor + jnp.where(gaps < amount + floor, smooth_maximum(gaps), gaps)

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprice.engines.grid.claim import Claim
+from jaxprice.engines.grid.falls import Falls
 from jaxprice.engines.grid.generator import Generator, Operators
 from jaxprice.engines.grid.loops import repeat
 from jaxprice.engines.grid.mesh import smooth_maximum
@@ -71,6 +72,7 @@ class Pass:
         steps: GridSteps,
         count: Array,
         local_vol: LocalVol | None,
+        falls: Falls | None = None,
         *,
         reversible: bool,
     ) -> None:
@@ -80,8 +82,15 @@ class Pass:
         # This turns a node into a spot at each time. It is 1 for a barrier, whose grid does not move with the forward.
         growth = jnp.exp(claim.early * steps.carry)
         on_barrier = claim.is_rebate * jnp.where(claim.at_hit > 0, steps.discount, steps.discount[0])
-        payoff = smooth_maximum(steps.discount[0] * claim.right * (space.levels * growth[0] - claim.strike))
-        self.payoff = jnp.where(space.on_barrier, on_barrier[0], (1 - claim.is_rebate) * payoff)
+        self.falls, finals = falls, space.levels
+        if falls:  # An American call is exercised just before a fall on its expiry.
+            last = falls.amount(0)
+            finals = jnp.where((claim.american > 0) & (claim.right > 0), finals, falls.landing(last))
+        payoff = smooth_maximum(steps.discount[0] * claim.right * (finals * growth[0] - claim.strike))
+        payoff = (1 - claim.is_rebate) * payoff
+        if falls:
+            payoff = on_barrier[0] + falls.survives(last) * (payoff - on_barrier[0])
+        self.payoff = jnp.where(space.on_barrier, on_barrier[0], payoff)
         self.zeros = jnp.zeros((len(space.logs), len(space.variances)))
         # One table of all that a step needs makes one look-up, which compiles to much less than many do.
         columns, self.structure = jax.tree.flatten(
@@ -127,6 +136,26 @@ class Pass:
         payoff = self._exercise(jax.tree.unflatten(self.structure, self.table[index]))[0]
         return values + smooth_maximum(payoff - values)
 
+    def across_ex_date(self, dates: Array | None, index: Array, values: Array) -> Array:
+        """The values just before the ex-date, or the one of a Bermudan's `dates`, on which this step starts.
+
+        An American call may be exercised before the fall, and a Bermudan only after it.
+        """
+        assert self.falls
+        claim, step = self.claim, jax.tree.unflatten(self.structure, self.table[index])
+        amount = self.falls.amount(index + 1)
+        values = self.falls.before(values, amount)
+        if dates is None:
+            spots, allowed = self.space.levels, (claim.american > 0) & (claim.right > 0)
+        else:
+            spots, allowed = self.falls.landing(amount), (dates == self.steps.times[index + 1]).any()
+        payoff = claim.right * (spots * step.asset[0] - claim.strike * step.cash[0])
+        return jnp.where(allowed, values + smooth_maximum(payoff - values), values)
+
+    def _after_fall(self, index: Array) -> Array | bool:
+        """Whether a step ends on an ex-date, where the fall may have left a kink, or a jump at an upper barrier."""
+        return self.steps.is_date[jnp.maximum(index - 1, 0)] if self.falls else False
+
     def backward(self, on_date: Callable[[Array, Array], Array] | None) -> Array:
         """The values at all of today's spots and variances, for one payoff.
 
@@ -136,7 +165,8 @@ class Pass:
 
         def turn(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             values, share = state  # `share` is the source `m` over the loss from waiting.
-            step, predict, correct = self._stages(index)
+            step, predict, correct = self._stages(index, self._after_fall(index))
+            share = jnp.where(self._after_fall(index), 0.0, share) if self.falls else share
             payoff, loss = self._exercise(step)
             losing = (claim.american > 0) & (loss > 4 * epsilon() * jnp.abs(payoff))
 
@@ -179,8 +209,16 @@ class Pass:
     def forward(self) -> Array:
         """The values of a knock-out at all its strikes, for one spot. Transposed steps carry the density forward."""
 
+        def fallen(index: Array, density: Array) -> Array:
+            assert self.falls
+            before = functools.partial(self.falls.before, amount=self.falls.amount(index + 1))
+            return jax.vjp(before, self.zeros)[1](density)[0]
+
         def turn(done: Array, density: Array) -> Array:
-            _, predict, correct = self._stages(jnp.where(done < self.count, self.count - 1 - done, len(self.table) - 1))
+            index = jnp.where(done < self.count, self.count - 1 - done, len(self.table) - 1)
+            _, predict, correct = self._stages(index, self._after_fall(index))
+            if self.falls:
+                density = lax.cond(self.steps.is_date[index], fallen, lambda _, same: same, index, density)
 
             def increment(values: Array) -> Array:
                 change = predict(values, 0.0)

@@ -27,6 +27,8 @@ _VARIANCE_WIDTHS = np.array([[0.04, 1.0], [0.08, 0.6]])
 _VARIANCE_WEIGHTS = np.array([[1.0, 0.0], [1.0, 0.7]])
 # A barrier is left out if it is more than this many times as far away as the spot is likely to move.
 _TOO_FAR = 1.5
+# Where cash dividends may take the spot to 0, the nodes end at this share of it. The value is linear below that.
+_NEAR_ZERO = 3e-3
 
 
 class Resolution(NamedTuple):
@@ -66,12 +68,23 @@ class Nodes:
         fall, rise = jnp.where(early, 0.0, jnp.abs(extent.carry[1:]))
         down, up = extent.spot.down + fall + least, extent.spot.up + rise + least
         is_barrier = jnp.stack([lower > first - _TOO_FAR * down, upper < last + _TOO_FAR * up])
-        down, up = jnp.minimum(down, fall + FURTHEST), jnp.minimum(up, rise + FURTHEST)
-        low = jnp.where(is_barrier[0], lower, first - self.resolution.spot_share * down)
-        high = jnp.where(is_barrier[1], upper, last + self.resolution.spot_share * up)
-
         kinks = jnp.log(jnp.maximum(claim.strike / self.origin, 1e-30)) - early * extent.carry[0]
-        least_kink, most_kink = jnp.clip(jnp.stack([kinks.min(), kinks.max()]), low, high)
+        least_kink, most_kink, share = kinks.min(), kinks.max(), self.resolution.spot_share
+        low = first - share * jnp.minimum(down, fall + FURTHEST)
+        if extent.cash is not None:
+            # Dividends move the spot down as time passes, and a kink up as the solution goes back.
+            cash = extent.cash / self.origin
+            most = cash * jnp.exp(-claim.early * extent.carry[1])
+            reached = (claim.lower > 0) & (jnp.exp(lower) > jnp.exp(first - _TOO_FAR * down) - most)
+            is_barrier = is_barrier.at[0].set(reached)
+            near_zero = jnp.minimum(jnp.exp(low) / 2, jnp.exp(first) * _NEAR_ZERO**share)
+            low = jnp.log(jnp.maximum(jnp.exp(low) - most, near_zero))
+            first = jnp.maximum(jnp.log(jnp.maximum(jnp.exp(first) - cash / 2, jnp.exp(first) / 2)), lower)
+            most_kink = jnp.log(jnp.exp(most_kink) + cash)
+        low = jnp.where(is_barrier[0], lower, low)
+        high = jnp.where(is_barrier[1], upper, last + share * jnp.minimum(up, rise + FURTHEST))
+
+        least_kink, most_kink = jnp.clip(jnp.stack([least_kink, most_kink]), low, high)
         has_kink = (claim.is_rebate == 0) & (most_kink > low) & (least_kink < high)
         unit = jnp.minimum(extent.deviation + (fall + rise) / 2 + least, high - low)
         clusters = mesh.Clusters(

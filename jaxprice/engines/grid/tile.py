@@ -14,6 +14,7 @@ also valued along the path of the forward, and an element takes that value if it
 Prices and errors have the one axis (element), and values on the grid have the axes (spot, variance).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,15 +26,17 @@ from jaxprice.contracts.european import European
 from jaxprice.contracts.exercise import Bermudan
 from jaxprice.contracts.schedule import date_times
 from jaxprice.engines.barriers.certain import better_of, certain_value
+from jaxprice.engines.ex_dates import ex_dates_of
 from jaxprice.engines.grid.claim import Claim, claim_of
 from jaxprice.engines.grid.extent import GridExtent, extent_of, under_local_vol
+from jaxprice.engines.grid.falls import Falls
 from jaxprice.engines.grid.passes import run_passes
 from jaxprice.engines.grid.scheme import Pass
 from jaxprice.engines.grid.space import Nodes, Resolution
 from jaxprice.engines.grid.steps import GridSteps, TimeGrid
 from jaxprice.engines.methods import Grid
 from jaxprice.engines.problem import Problem
-from jaxprice.market.market import log_growth, today_of
+from jaxprice.market.market import log_growth, today_of, without_cash_dividends
 from jaxprice.models.capabilities import has_local_vol
 from jaxprice.numerics.derivatives import with_value
 from jaxprice.numerics.precision import as_float, epsilon
@@ -87,8 +90,9 @@ def price_tile(
     assert method.variances
     market, model = problem.market, problem.model
     # These are the exercise dates. A European is a Bermudan with only one, and an American or a barrier has None.
+    # So has a European under cash dividends, which is priced as a knock-out with no barrier.
     dates = date_times(problem.contract, today_of(market)) if isinstance(problem.contract, Bermudan) else None
-    european = isinstance(problem.contract, European)
+    european = isinstance(problem.contract, European) and market.cash_dividends is None
     dates = jnp.stack([as_float(problem.contract.expiry)]) if european else dates
     claim = claim_of(problem)
     problem = replaced(problem, contract=claim)
@@ -99,7 +103,9 @@ def price_tile(
     amount = claim.units * jnp.where(claim.is_rebate > 0, claim.rebate, 1.0)
     allowed = lax.stop_gradient(jnp.broadcast_to(tol * market.spot, width))
 
-    timeline = TimeGrid(problem, fixings.times if fixings else dates, method.steps, tol, kinks=not fixings)
+    ex_dates = ex_dates_of(market, claim.expiry, dates)
+    events = fixings.times if fixings else ex_dates.among(dates) if ex_dates else dates
+    timeline = TimeGrid(problem, events, method.steps, tol, kinks=not fixings)
     states, extent = states_and_extent(timeline, method, tol, points)
     certain, certain_error = _along_forward(problem, timeline, extent, dates)
     # An element whose value is certain must not ask for more passes.
@@ -110,13 +116,17 @@ def price_tile(
         space = Nodes(claim, spots, states, extent, resolution)
         steps = timeline.steps(counts)
         local_vol = model.local_vol if has_local_vol(model) else None
-        one_pass = Pass(claim, space, steps, counts.sum(dtype=jnp.int32), local_vol, reversible=reversible)
+        falls = ex_dates and Falls(ex_dates, space, steps, claim.early)
+        one_pass = Pass(claim, space, steps, counts.sum(dtype=jnp.int32), local_vol, falls, reversible=reversible)
         if jnp.ndim(claim.strike):  # Several strikes share one spot, so the density is carried forward from it.
             return amount * one_pass.forward()
+        if falls:
+            return amount * one_pass.backward(functools.partial(one_pass.across_ex_date, dates))
         on_date = fixings.on_steps(space, steps) if fixings else None if dates is None else one_pass.exercised
         return amount * one_pass.backward(on_date)
 
     exercisable = (claim.early > 0) & (not fixings and not european)
+    exercisable = claim.american > 0 if ex_dates and dates is None else exercisable
     sizes = {"nodes": method.nodes, "variances": method.variances}
     values, in_space, in_time = run_passes(solve, timeline, needed, exercisable, **sizes, checks_space=not skips_error)
     # Interpolation and extrapolation can leave a value below that of exercising today.
@@ -136,6 +146,12 @@ def _along_forward(
 ) -> tuple[Array, Array]:
     """The value if the spot keeps to its forward, and its error, which is large unless the spot can hardly move."""
     claim: Claim = problem.contract
+    if problem.market.cash_dividends is not None:
+        # The path of the forward serves only an element that expires before the first dividend.
+        plain = replaced(problem, market=without_cash_dividends(problem.market))
+        plain = replaced(plain, contract=replaced(claim, early=claim.american))
+        value, error = _along_forward(plain, timeline, extent, dates)
+        return value, jnp.where(extent.cash == 0, error, jnp.inf)
     market, edges = problem.market, timeline.edges
     life = edges[0] - edges[-1]
     if dates is None:
