@@ -19,6 +19,8 @@ _PER_ASSET = ("market.spot", "market.dividend")
 # Curves are padded to at least this many knots. A model with a variance does work at every knot in every period, so its
 # own curves get the smaller number.
 _KNOTS, _VISITED_KNOTS = 128, 16
+# Cash dividends are padded to at least this many, which holds eight years of quarterly ones.
+_DIVIDEND_SLOTS = 32
 
 
 C = TypeVar("C", bound=Contract)
@@ -51,11 +53,12 @@ class Problem(Generic[C, M], Batched):
     def in_tiles(self) -> Self:
         return unchecked(_InTiles, self.contract, self.model, self.market)  # type: ignore[return-value]
 
-    def padded(self, *, dates: bool = True) -> Self:
+    def padded(self, *, dates: bool = True, dividends: int = _DIVIDEND_SLOTS) -> Self:
         """The same concrete problem with its curves, its cash dividends and its dates at one of a few lengths."""
         market = self.market
         if market.cash_dividends is not None:
-            market = replaced(market, cash_dividends=padded_dividends(market.cash_dividends, self.contract.expiry))
+            due = padded_dividends(market.cash_dividends, self.contract.expiry, dividends)
+            market = replaced(market, cash_dividends=due)
         elif describe(self)[2].simple:
             return self
         knots = _KNOTS if self.model.traits.independent_increments else _VISITED_KNOTS

@@ -34,10 +34,13 @@ class Row(NamedTuple):
     contract: Callable[[Contract], bool]
     model: Callable[[Model], bool]
     flat: bool = False  # Whether it needs numbers in the place of curves.
-    cash_dividends: bool = False  # Whether it also serves a market that has them.
+    cash_dividends: bool = False  # Whether it also serves a market that has them, under a model of one asset.
+    only_cash_dividends: bool = False  # Whether it serves no other market.
 
     def fits(self, problem: Problem) -> bool:
-        if problem.market.cash_dividends is not None and not self.cash_dividends:
+        if problem.market.cash_dividends is None and self.only_cash_dividends:
+            return False
+        if problem.market.cash_dividends is not None and (not self.cash_dividends or is_joint(problem.model)):
             return False
         return self.contract(problem.contract) and self.model(problem.model) and not (self.flat and has_curves(problem))
 
@@ -112,6 +115,11 @@ def is_priced_by_its_path(contract: Contract) -> bool:
     """Whether simulation prices this contract on one asset alike under every sampler."""
     smoothed = isinstance(contract, SINGLE_ASSET_CONTRACTS)
     return isinstance(contract, Lookback | VarianceSwap) or (has_cashflows(contract) and not smoothed)
+
+
+def is_simulated_with_dividends(contract: Contract) -> bool:
+    """Of the contracts that simulation smooths, all but continuous barriers."""
+    return isinstance(contract, SINGLE_ASSET_CONTRACTS) and not is_a(Knock, continuous=True)(contract)
 
 
 def has_many_barrier_dates(contract: Contract) -> bool:

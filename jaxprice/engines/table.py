@@ -53,6 +53,7 @@ from jaxprice.engines.row import (
     is_levy,
     is_priced_by_its_path,
     is_sampled_alone,
+    is_simulated_with_dividends,
     is_sum_of_two,
 )
 from jaxprice.engines.simulation.chunks import SINGLE_ASSET_CONTRACTS
@@ -68,6 +69,7 @@ _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
 
 _BY_CASHFLOWS = Simulator()
+_ONLY_DIVIDENDS = {"cash_dividends": True, "only_cash_dividends": True}
 
 # The first row that fits is the default.
 _ROWS = (
@@ -110,11 +112,12 @@ _ROWS = (
         cash_dividends=True,
     ),
     Row(Cumulants(), is_a(VarianceSwap), is_affine),
-    Row(_BY_CASHFLOWS, is_a(PathContract), can_be_sampled),
-    Row(_BY_CASHFLOWS, is_priced_by_its_path, is_sampled_alone),
-    Row(_BY_CASHFLOWS, has_cashflows, looks_at_spot),
+    Row(_BY_CASHFLOWS, is_a(PathContract), can_be_sampled, cash_dividends=True),
+    Row(_BY_CASHFLOWS, is_priced_by_its_path, is_sampled_alone, cash_dividends=True),
+    Row(_BY_CASHFLOWS, has_cashflows, looks_at_spot, cash_dividends=True),
     Row(_SIMULATOR, is_a(Basket), lambda model: is_joint(model) and has_sampler(model)),
     Row(_SIMULATOR, is_a(SINGLE_ASSET_CONTRACTS), lambda model: not is_joint(model) and has_sampler(model)),
+    Row(_BY_CASHFLOWS, is_simulated_with_dividends, has_sampler, **_ONLY_DIVIDENDS),
     Row(Vorst(), is_fixed_arithmetic, is_black_scholes),
 )
 

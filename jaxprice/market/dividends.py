@@ -15,8 +15,6 @@ from jaxprice.runtime.warnings import UnitsWarning, warn
 
 _EX_DATE = Domain(usual=100.0, hint="Were days meant? Times are years: write 365 days as 1.0")
 _EXAMPLE = "cash_dividends=Dividends(times=[0.25, 0.75], amounts=[0.5, 0.5])"
-# A plain call pads its dividends to this many, times a power of 4.
-_FEWEST_SLOTS = 32
 # The time of the dividends that pad a list. It is past, so they never count.
 _PAST = -1.0
 # A table of yields with an entry this large is more likely a list of times and amounts.
@@ -79,12 +77,14 @@ def may_fall_by(dividends: Dividends, horizon: Numeric) -> bool:
     return bool(((times > 0) & (times <= (np.inf if horizon is None else np.max(horizon, initial=0.0)))).any())
 
 
-def padded_dividends(dividends: Dividends, horizon: Numeric) -> Dividends:
-    """The concrete dividends that fall after 0 and by `horizon`, in order, and then past ones up to a round count."""
+def padded_dividends(dividends: Dividends, horizon: Numeric, slots: int = 32) -> Dividends:
+    """The concrete dividends that fall after 0 and by `horizon`, in order.
+
+    Past ones follow, up to `slots` times a power of 4.
+    """
     times, amounts = np.asarray(dividends.times), np.asarray(dividends.amounts)
     due = (times > 0) & (times <= np.max(horizon, initial=0.0))
     distinct, places = np.unique(times[due], return_inverse=True)
-    slots = _FEWEST_SLOTS
     while slots < len(distinct):
         slots *= 4
     return replaced(

@@ -14,10 +14,11 @@ from jaxprice.contracts.base import Contract
 from jaxprice.contracts.schedule import as_list
 from jaxprice.engines.assets import check_market, forwards
 from jaxprice.engines.problem import Problem
+from jaxprice.engines.simulation.dividends import DividendPath, dividend_slots
 from jaxprice.engines.simulation.paths import shock_count, walk
 from jaxprice.engines.simulation.timeline import by_period, count_knots, lay_steps
 from jaxprice.market.checking import check
-from jaxprice.market.market import Market, without_idle_dividends
+from jaxprice.market.market import Market, without_cash_dividends, without_idle_dividends
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.moves import JointMove, deviation, mixed
@@ -28,7 +29,7 @@ from jaxprice.numerics.precision import Numeric, as_float, peek
 from jaxprice.numerics.rounding import round_up
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.programs import compiled
-from jaxprice.runtime.pytree import Rule, number
+from jaxprice.runtime.pytree import Rule, number, replaced
 from jaxprice.runtime.tiles import pick
 
 # Steps over all the paths of a chunk, which bounds the memory that the steps between `times` take.
@@ -65,7 +66,8 @@ def simulate(
 
     Each path has the model's law. They are scrambled Sobol points, so their means converge faster than those of
     independent paths, and best for a power of two. A stochastic variance or a local volatility takes at least `steps`
-    steps in all, by default 48 a year or more. Other models are stepped exactly.
+    steps in all, by default 48 a year or more. Other models are stepped exactly. A time on the ex-date of a cash
+    dividend sees the spot after its fall.
     """
     check_type("model", model, Model, "Heston(...)")
     check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
@@ -78,11 +80,16 @@ def simulate(
     count = observed.times.shape[-1]
     if not count:
         raise ValueError("times must hold at least one time, but is empty")
-    if (market := without_idle_dividends(market, observed.times)).cash_dividends is not None:
-        raise ValueError("simulate does not take cash dividends. Give them as a yield, in Market(dividend=...)")
     checked = check(Problem(observed, model, market), observed.times)
     problem = checked.value
     check_market(problem.model, problem.market)
+    if without_idle_dividends(market, observed.times).cash_dividends is None:
+        problem = replaced(problem, market=without_cash_dividends(problem.market))
+    elif is_joint(model):
+        raise ValueError(
+            "a model of several assets takes no cash dividends. Give them as Market(dividend=...), a yield"
+        )
+    count += dividend_slots(problem.market)
     if not has_exact_steps(model):
         count += count_knots(model) - 1 + int(steps or _default_steps(peek(observed.times)))
     result = _simulate(problem, _seed(key), paths=int(paths), steps=count)
@@ -120,6 +127,8 @@ def _simulate(problem: Problem, seed: Array, *, paths: int, steps: int) -> Paths
 
 def _chunk(problem: Problem, seed: Array, first: Array, points: int, steps: int) -> Paths:
     model, market, times = problem.model, problem.market, problem.contract.times
+    path = None if market.cash_dividends is None else DividendPath(problem.contract, market, times)
+    times = path.times if path else times
     timeline = lay_steps(model, as_float(0.0), times, steps)
     own = (steps, model.asset_count) if is_joint(model) else (len(times), 1)
     draws, shocks = sobol.normals([own, (steps, shock_count(model))], seed, first, points)
@@ -135,10 +144,12 @@ def _chunk(problem: Problem, seed: Array, first: Array, points: int, steps: int)
         returns = (
             gathered(move.mean + move.jump) + deviation(gathered(move.variance + move.jump_variance)) * draws[:, 0]
         )
-        levels = market.forward(times)
+        levels = without_cash_dividends(market).forward(times)
     spots, variances = levels[..., None] * jnp.exp(jnp.cumsum(returns, axis=0)), None
     # A local volatility has no state unless its sampler takes shocks to move one.
     if not has_exact_steps(model) and model.shocks and move.state is not None:
         last = jnp.searchsorted(timeline.period, jnp.arange(len(times)), side="right", method="compare_all") - 1
-        variances = jnp.moveaxis(move.state[last], -1, 0)
+        variances = jnp.moveaxis(move.state[last[path.fixing_periods] if path else last], -1, 0)
+    if path:
+        spots = path.spots(spots, path.ex_dates.amounts, least=0.0)
     return Paths(jnp.moveaxis(spots, -1, 0), variances, move.weight.prod(axis=0))

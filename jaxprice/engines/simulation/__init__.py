@@ -9,4 +9,5 @@
 | `vanilla`, `averages`, `baskets`, `barriers`, `continuous` | Payoffs that are smoothed by conditional Monte Carlo |
 | `sums`, `survival` | The two ways of smoothing that they share |
 | `cashflows`, `likelihood`, `direct`, `comparisons` | Any other payoff, and its Greeks |
+| `dividends` | The spot's fall on ex-dates, as a function of the path without them |
 """

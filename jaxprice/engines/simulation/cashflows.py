@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts.base import Contract
-from jaxprice.contracts.path import amounts_paid, fixing_slots, fixing_times
+from jaxprice.contracts.path import amounts_paid, fixing_times
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.simulation.direct import Stencil, Survey, survey
+from jaxprice.engines.simulation.dividends import MIDPOINT_BIAS, DividendPath, is_continuous_average, path_slots
 from jaxprice.engines.simulation.likelihood import HeldReturns, NormalReturns, change_in, derivatives_of, levels_of
 from jaxprice.engines.simulation.paths import (
     Scheme,
@@ -48,26 +49,41 @@ class CashflowPayoff(Payoff[Contract]):
     least_rounds: ClassVar[int] = 4
     most_work: ClassVar[int] = 1 << 30
 
+    def __init__(self, contract: Contract, dividends: int = 0) -> None:
+        super().__init__(contract, dividends)
+        self.relative_bias = MIDPOINT_BIAS if is_continuous_average(contract) else 0.0
+
     def periods(self, contract: Contract) -> int:
-        return fixing_slots(contract)
+        return path_slots(contract, self.dividends)
 
     def draw_shapes(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         model = problem.model
         return [(periods, model.asset_count if is_joint(model) else int(not looks_at_spot(model)))]
 
 
-class _Element:
-    """One element of a batch, as a function from paths to present values."""
+# The contract, and the amounts of any cash dividends.
+_Terms = tuple[Contract, Array | None]
 
-    def __init__(self, problem: Problem, times: Array) -> None:
-        self.problem, self.times, market = problem, times, problem.market
+
+class _Element:
+    """One element of a batch, as a function from paths to present values.
+
+    Under cash dividends, `times` are those of the `path`, and the levels are those of the spot without them.
+    """
+
+    def __init__(self, problem: Problem, times: Array, path: DividendPath | None) -> None:
+        self.problem, self.times, self.path, market = problem, times, path, problem.market
+        self.terms: _Terms = problem.contract, path.ex_dates.amounts if path else None
         self.spot = jnp.reshape(as_float(market.spot), -1)
         self.is_today = jnp.append(True, times <= today_of(market))
         growth = jax.vmap(lambda time: accrued(market, market.rate, time) - accrued_dividends(market, time))
         self.growths = jnp.diff(jnp.pad(growth(times).reshape(len(times), -1, 1), ((1, 0), (0, 0), (0, 0))), axis=0)
-        self.discounts = market.discount(times)
+        self.discounts = market.discount(path.fixings if path else times)
 
-    def _amounts(self, spots: Array, contract: Contract) -> Array:
+    def _amounts(self, spots: Array, terms: _Terms) -> Array:
+        contract, dividends = terms
+        if self.path and dividends is not None:
+            return self.path.cashflows(contract, spots[:, 0], dividends)
         return amounts_paid(contract, spots if is_joint(self.problem.model) else spots[:, 0])
 
     def value(self, levels: Array, *, frozen: bool = False) -> Array:
@@ -75,13 +91,12 @@ class _Element:
         return self._value_of(once(jnp.exp(levels)), frozen=frozen)
 
     def _value_of(self, performance: Array, *, frozen: bool) -> Array:
-        terms = self.problem.contract, self.discounts
-        contract, discounts = lax.stop_gradient(terms) if frozen else terms
+        terms, discounts = lax.stop_gradient((self.terms, self.discounts)) if frozen else (self.terms, self.discounts)
         spots = lax.stop_gradient(self.spot)[:, None] * performance
-        return (discounts[:, None] * jax.vmap(self._amounts, (-1, None), -1)(spots, contract)).sum(0)
+        return (discounts[:, None] * jax.vmap(self._amounts, (-1, None), -1)(spots, terms)).sum(0)
 
-    def survey(self) -> Survey:
-        return survey(self._amounts, self.problem.contract, self.spot, self.is_today)
+    def survey(self, terms: _Terms) -> Survey:
+        return survey(self._amounts, terms, self.spot, self.is_today)
 
     def plain(self, returns: Array) -> PathValues:
         """The values of returns over the forward, with no derivatives. The controls are the last and the mean spot."""
@@ -102,7 +117,10 @@ class _Element:
 
     def surrogate(self, law: NormalReturns, draws: Array) -> Array:
         """Under a model whose returns do not depend on the spot."""
-        found, shift = self.survey(), change_in(jnp.log(self.spot))
+        without_dividends = self.terms[0], lax.stop_gradient(self.terms[1])
+        found, shift = self.survey(without_dividends), change_in(jnp.log(self.spot))
+        if found.has_jumps:  # A dividend moves those jumps, so its derivative is a likelihood ratio too.
+            self.terms = without_dividends
         # If that crosses no jump, later spots move with today's. Otherwise they are held, and the first return moves.
         follows = self.is_today | found.scale_free
         mean = law.mean + self.growths - jnp.diff(as_float(follows))[:, None, None] * shift[:, None]
@@ -111,16 +129,20 @@ class _Element:
         value, direct = self._with_direct_change(held.levels, follows, stencil)
         frozen = functools.partial(self.value, frozen=True)
         by_law = held.by_ratios(frozen, lax.stop_gradient(value)) if found.has_jumps else held.along_the_path(frozen)
+        if self.path and found.has_jumps:
+            before = lax.stop_gradient(self.path.before_falls(self.spot * jnp.exp(held.levels[1:, 0])))
+            shares = change_in(self.path.ex_dates.amounts)[:, None] * jnp.where(before > 0, 1 / before, 0.0)
+            by_law += held.by_falls(frozen, lax.stop_gradient(value), self.path.ex_periods, shares)
         return (change_in(value) + direct) * held.ratio + by_law + found.unknowable
 
     def surrogate_at_spots(self, returns: Array, variances: Array, ratio: Array) -> Array:
         """Under a model that looks at the spot, whose walk has held the spots at the fixings with this `ratio`."""
-        found, levels = self.survey(), lax.stop_gradient(levels_of(returns + self.growths))
+        found, levels = self.survey(self.terms), lax.stop_gradient(levels_of(returns + self.growths))
         value, direct = self._with_direct_change(levels, self.is_today, self.stencil(variances, found))
         return (value + direct) * ratio + found.unknowable
 
 
-def _timeline(model: Model, now: Array, times: Array, steps: int) -> Timeline:
+def timeline_through(model: Model, now: Array, times: Array, steps: int) -> Timeline:
     """Steps through the fixings, none of which is spent on a period of no length after the first."""
     distinct = jnp.append(True, times[1:] > times[:-1])
     order = jnp.argsort(~distinct, stable=True)
@@ -148,10 +170,11 @@ def _slack(timeline: Timeline, periods: int) -> Array:
 def cashflow_sums(tile: Problem, scheme: Scheme, seed: Array, first: Array) -> Array:
     """The `path_sums` of the points from `first` on, with the axes (element, fine or coarse, kind)."""
     now = as_float(today_of(tile.market))
-    times = fixing_times(tile.contract, now)
+    path = None if tile.market.cash_dividends is None else DividendPath(tile.contract, tile.market)
+    times = path.times if path else fixing_times(tile.contract, now)
     lasts, model = jnp.diff(jnp.append(now, times)) > 0, with_visible_jumps(tile.model, times[-1] - now)
     steps = scheme.steps // 2 if scheme.biased else scheme.steps
-    coarse = _timeline(model, now, times, steps)
+    coarse = timeline_through(model, now, times, steps)
     fine = coarse.halved() if scheme.biased else coarse
 
     shapes = [*CashflowPayoff(tile.contract).draw_shapes(tile, steps), (scheme.steps, shock_count(model))]
@@ -169,7 +192,7 @@ def cashflow_sums(tile: Problem, scheme: Scheme, seed: Array, first: Array) -> A
         returns = law.mean if looks_at_spot(model) else law.mean + law.noise(law.factor(), draws)
 
         def on_element(problem: Problem) -> Array:
-            element = _Element(problem, times)
+            element = _Element(problem, times, path)
             values = element.plain(returns)
             if not differentiable:
                 return path_sums(values, weight)

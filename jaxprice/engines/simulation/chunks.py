@@ -14,12 +14,14 @@ from jaxprice.contracts.basket import Basket
 from jaxprice.contracts.european import Digital, European, ForwardStart
 from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.variance import VarianceSwap
+from jaxprice.engines.ex_dates import ex_dates_of
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.simulation.averages import Average
 from jaxprice.engines.simulation.barriers import RunningAverageBarrier, SpotBarrier, StandardBarrier
 from jaxprice.engines.simulation.baskets import GeometricBasket, WeightedSum
-from jaxprice.engines.simulation.cashflows import CashflowPayoff, cashflow_sums
+from jaxprice.engines.simulation.cashflows import CashflowPayoff, cashflow_sums, timeline_through
 from jaxprice.engines.simulation.continuous import BridgedLookback, QuadraticVariation
+from jaxprice.engines.simulation.dividends import dividend_slots
 from jaxprice.engines.simulation.paths import (
     Scheme,
     coarse_draws,
@@ -54,15 +56,17 @@ SINGLE_ASSET_CONTRACTS = (*_SMOOTHED, Knock)
 
 def payoff_of(problem: Problem) -> Payoff:
     """How a contract is simulated: smoothed where that is known, and otherwise from its cash flows."""
-    contract = problem.contract
+    contract, dividends = problem.contract, dividend_slots(problem.market)
     if isinstance(contract, Basket):
         return (GeometricBasket if contract.average == "geometric" else WeightedSum)(contract)
     if isinstance(contract, StandardBarrier):
         return (SpotBarrier if contract.past_fixings is None else RunningAverageBarrier)(contract)
     if isinstance(contract, Lookback) and contract.dates is None:
-        return BridgedLookback(contract)
+        return BridgedLookback(contract, dividends)
     if isinstance(contract, VarianceSwap) and contract.dates is None:
-        return QuadraticVariation(contract)
+        return QuadraticVariation(contract, dividends)
+    if dividends:
+        return CashflowPayoff(contract, dividends)
     smoothed = (payoff for kind, payoff in _SMOOTHED.items() if isinstance(contract, kind))
     return (CashflowPayoff if looks_at_spot(problem.model) else next(smoothed, CashflowPayoff))(contract)
 
@@ -112,6 +116,8 @@ def chunk_sums(tile: Problem, scheme: Scheme, rebated: bool, seed: Array, first:
     steps = scheme.steps // 2 if scheme.biased else scheme.steps
     if payoff.dated:
         coarse, fixings, ordinals = _dated_steps(tile, payoff, steps)
+    elif ex_dates := ex_dates_of(tile.market, fixings[-1]):
+        coarse = timeline_through(model, now, ex_dates.among(fixings), steps)
     else:
         coarse = lay_steps(model, now, fixings, steps)
     fine = coarse.halved() if scheme.biased else coarse

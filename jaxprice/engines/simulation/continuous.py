@@ -17,10 +17,11 @@ from jax import Array, lax
 from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.variance import VarianceSwap
 from jaxprice.engines.problem import Problem
+from jaxprice.engines.simulation.dividends import log_shares
 from jaxprice.engines.simulation.likelihood import levels_of
 from jaxprice.engines.simulation.payoff import PathValues, Returns, SmoothedPayoff, log_of
 from jaxprice.engines.simulation.survival import stays_inside
-from jaxprice.market.market import log_growth
+from jaxprice.market.market import log_growth, without_cash_dividends
 from jaxprice.models.moves import deviation
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import once
@@ -35,6 +36,9 @@ class BridgedLookback(SmoothedPayoff[Lookback, Returns]):
     tol: ClassVar[float] = 3e-4
     most_work: ClassVar[int] = 1 << 29
 
+    def periods(self, contract: Lookback) -> int:
+        return 1 + self.dividends
+
     def draw_shapes(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         return [(periods, 1), (1, 1)]
 
@@ -44,6 +48,12 @@ class BridgedLookback(SmoothedPayoff[Lookback, Returns]):
         steps = once(side * (growth + path.mean + deviation(path.variance) * draws[0][:, 0]))
         after_jumps = levels_of(steps + side * path.jump)[1:]
         ends = after_jumps - side * path.jump
+        final = market.spot * jnp.exp(side * after_jumps[-1])
+        surprise = final - without_cash_dividends(market).forward(contract.expiry)
+        if self.dividends:  # A step ends with its jump, and then with any fall.
+            shares = side * log_shares(contract, market, times, side * after_jumps)
+            ends, final = ends + shares[:-1], final * jnp.exp(side * shares[-1])
+            after_jumps += jnp.maximum(shares[:-1], shares[1:])
 
         known = (side * log_of(x / market.spot) for x in (contract.extreme, contract.strike) if x is not None)
         seen = jnp.maximum(jnp.maximum(ends, after_jumps).max(0), jnp.stack([0.0, *known]).max())
@@ -54,9 +64,8 @@ class BridgedLookback(SmoothedPayoff[Lookback, Returns]):
         stays_below = stays_inside(ends - steps, ends, path.diffusion, skew, None, level).prod(0)
         record = jnp.exp(side * seen) + side * jnp.exp(side * level) * (1 - stays_below) * mean_excess / uniform
 
-        final, discount = market.spot * jnp.exp(side * after_jumps[-1]), market.discount(contract.expiry)
+        discount = market.discount(contract.expiry)
         payoff = side * (market.spot * record - (final if contract.strike is None else contract.strike))
-        surprise = final - market.forward(contract.expiry)
         has_bridges = (path.diffusion.sum(0) > 0) | (contract.expiry == 0)
         return PathValues(discount * payoff, discount * surprise, smoothed=has_bridges)
 
@@ -67,12 +76,21 @@ class QuadraticVariation(SmoothedPayoff[VarianceSwap, Returns]):
     continuous = True
 
     def periods(self, contract: VarianceSwap) -> int:
-        return 2
+        return 2 + self.dividends
+
+    def draw_shapes(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
+        return [(periods, 1)] if self.dividends else []
 
     def fixings(self, contract: VarianceSwap, now: Array) -> Array:
         return jnp.stack([jnp.where(contract.start > 0, contract.start, now), contract.expiry])
 
     def value(self, problem: Problem, path: Returns, draws: list[Array], rebated: bool) -> PathValues:
-        contract = problem.contract
-        squares = jnp.where(path.timeline.period[:, None] == 1, path.mean**2 + path.variance, 0.0).sum(0)
-        return PathValues(problem.market.discount(contract.expiry) * contract.amount(squares))
+        contract, market, times = problem.contract, problem.market, path.timeline.times
+        squares, counts = path.mean**2 + path.variance, path.timeline.period == 1
+        if self.dividends:  # The log-return of a fall depends on the spot, which must then be drawn.
+            growth = log_growth(market, times[:-1], times[1:])[:, None]
+            levels = levels_of(growth + path.mean + deviation(path.variance) * draws[0][:, 0])[1:]
+            squares += jnp.diff(log_shares(contract, market, times, levels), axis=0) ** 2
+            counts = times[1:] > contract.start
+        total = jnp.where(counts[:, None], squares, 0.0).sum(0)
+        return PathValues(market.discount(contract.expiry) * contract.amount(total))

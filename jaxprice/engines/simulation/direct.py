@@ -10,17 +10,18 @@ Paths are logs of the spot over today's, with the axes (time, asset, path). Time
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.contracts.base import Contract
 from jaxprice.engines.simulation.comparisons import Breaks, breaks_of
 from jaxprice.engines.simulation.statistics import derivatives_only_if
 from jaxprice.numerics.precision import as_float, epsilon
+
+T = TypeVar("T")
 
 # The step in deviations of the first period, which is the least width over which a price can bend. For a digital over
 # one period, the differences are then within 0.04% of the derivatives.
@@ -52,7 +53,7 @@ def _trial_paths(times: int, assets: int) -> np.ndarray:
     return np.concatenate([straight, straight + noise * np.abs(drifts) ** 0.5])
 
 
-def survey(cashflows: Callable[[Array, Contract], Array], contract: Contract, spot: Array, is_today: Array) -> Survey:
+def survey(cashflows: Callable[[Array, T], Array], contract: T, spot: Array, is_today: Array) -> Survey:
     """`cashflows` takes one path's spots, as (time, asset). `is_today` marks the times whose spot is today's."""
     live, structure = jax.tree.flatten(contract)
     terms, today, assets = [lax.stop_gradient(as_float(x)) for x in live], lax.stop_gradient(spot), len(spot)

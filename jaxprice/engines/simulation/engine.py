@@ -49,11 +49,17 @@ _TRACED_WORK_PER_ROUND = 1 << 20
 _OF_THE_PRICE, _MOST_SPARE_ROUNDS, _MOST_SPARE_STEPS = 50, 32, 768
 # The control variate's share of the tolerance.
 _CONTROL_SHARE = 1e-3
+# Cash dividends are padded to this many, times a power of 4. It is small because every slot costs a period.
+_DIVIDEND_SLOTS = 8
 
 
 def _standard(problem: Problem) -> Problem:
     """With the kind of a smoothed barrier held as numbers."""
-    if isinstance(problem.contract, Knock) and not looks_at_spot(problem.model):
+    if (
+        isinstance(problem.contract, Knock)
+        and not looks_at_spot(problem.model)
+        and problem.market.cash_dividends is None
+    ):
         return replaced(problem, contract=StandardBarrier.of(problem.contract))
     return problem
 
@@ -107,8 +113,10 @@ class Simulator(Engine[SimulationPlan, Simulation]):
     def padded(self, problem: Problem) -> Problem:
         problem = _standard(problem)
         if isinstance(payoff_of(problem), CashflowPayoff):
-            return replaced(problem.padded(dates=False), contract=with_few_date_counts(problem.contract))
-        return problem.padded()
+            return replaced(
+                problem.padded(dates=False, dividends=_DIVIDEND_SLOTS), contract=with_few_date_counts(problem.contract)
+            )
+        return problem.padded(dividends=_DIVIDEND_SLOTS)
 
     def plan(self, problem: Problem) -> SimulationPlan:
         check_assets(problem)

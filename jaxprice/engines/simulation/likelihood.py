@@ -117,6 +117,17 @@ class HeldReturns:
         slope = jax.jvp(value, (self.levels,), (levels_of(shift),))[1]
         return jnp.asarray(slope * (1 + self.ratio) / 2)
 
+    def by_falls(self, value: Callable[[Array], Array], drawn: Array, periods: Array, shares: Array) -> Array:
+        """The surrogate of the change in any payoff on one asset, as its falls at the ends of these `periods` grow.
+
+        `shares` has those changes over the spots before the falls, with the axes (fall, path). The spots after them
+        are held, so each spot before must rise by its share. The baseline is the payoff without those periods' noise.
+        """
+        scores = lax.stop_gradient(-1 - (self._draws[:, 0] / self._factor[:, 0, 0])[periods])
+        members = (np.arange(len(self._draws)) == periods[:, None]).any(0)
+        baseline = value(self.levels - levels_of(members[:, None, None] * self._noise))
+        return (drawn - baseline) * (scores * shares).sum(0) * self.ratio
+
     def _blocks(self) -> Array:
         """Which periods are in each block. The first period carries delta and theta, so it is a block by itself."""
         periods = len(self._draws)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.engines.ex_dates import ex_dates_of
 from jaxprice.engines.simulation.timeline import by_period
 from jaxprice.market.market import Market, log_growth
 from jaxprice.models import sampling
@@ -62,13 +63,20 @@ def walk_at_spots(
     The last shock `Z` draws each step's normal part, `x' = x + m + s Z` for the log-spot `x`, so the result has no
     variance left. When the inputs move, `x'` follows them by only the share `slack` of that step: at 0 it is held
     fixed. `Z` has to move to make up for the rest, and the likelihood ratio is that of this change of variables.
+
+    Under cash dividends `x` is the log of the path without them, of which the spot is the share `left`.
     """
     paths, moves_freely = shocks.shape[-1:], slack is None
     slack = jnp.ones(len(shocks), shocks.dtype) if moves_freely else slack
 
-    def advance(carry: tuple[Array, Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array], Move]:
-        (level, state, log_ratio), (own, start, end, growth, slack) = carry, step
-        move = sampling.step_at(model, jnp.exp(level), own[:-1], state, start, end)
+    ex_dates = ex_dates_of(market, times[-1])
+    falls = ex_dates.between(times[:-1], times[1:]) if ex_dates else None
+
+    def advance(carry: tuple[Numeric, ...], step: tuple[Numeric, ...]) -> tuple[tuple[Numeric, ...], Move]:
+        (level, state, log_ratio, left), (own, start, end, growth, slack, fall) = carry, step
+        # A spot that has fallen to 0 stays there whatever its returns, so it takes those of the path without dividends.
+        spot = jnp.exp(level) if left is None else jnp.exp(level) * jnp.where(left > 0, left, 1.0)
+        move = sampling.step_at(model, spot, own[:-1], state, start, end)
         size = jnp.where(end > start, deviation(move.variance + move.jump_variance), 0.0)
         drawn = move.mean + size * own[-1]
         level = level + growth + drawn + move.jump
@@ -79,12 +87,13 @@ def walk_at_spots(
             shift, stretch = held / size, slack + (1 - slack) * lax.stop_gradient(size) / size
             level, log_ratio = level - held, log_ratio + shift * (own[-1] - shift / 2) + jnp.log(stretch)
         none = jnp.zeros_like(drawn)
-        return (level, move.state, log_ratio), move._replace(mean=drawn, variance=none, jump_variance=none)
+        left = None if left is None else left - fall * jnp.exp(-level)
+        return (level, move.state, log_ratio, left), move._replace(mean=drawn, variance=none, jump_variance=none)
 
     zeros = jnp.zeros(paths, shocks.dtype)
-    today = jnp.log(market.spot) + zeros, sampling.first_state(model, zeros), zeros
+    today = jnp.log(market.spot) + zeros, sampling.first_state(model, zeros), zeros, zeros + 1 if ex_dates else None
     growths = log_growth(market, times[:-1], times[1:])
-    (_, _, log_ratio), moves = lax.scan(advance, today, (shocks, times[:-1], times[1:], growths, slack))
+    (_, _, log_ratio, _), moves = lax.scan(advance, today, (shocks, times[:-1], times[1:], growths, slack, falls))
     return moves, log_ratio
 
 

@@ -64,8 +64,11 @@ class Payoff(Generic[C]):
     # Left to choose, the engine gives up at this many steps over all paths.
     most_work: ClassVar[int] = 1 << 27
 
-    def __init__(self, contract: C) -> None:
-        pass
+    relative_bias = 0.0  # The share of the price by which a rule of quadrature in the payoff may be off.
+
+    def __init__(self, contract: C, dividends: int = 0) -> None:
+        """`dividends` is the number of slots for the market's cash dividends."""
+        self.dividends = dividends
 
     def periods(self, contract: C) -> Numeric:
         """The number of fixings, or an upper bound on it that needs no traced arithmetic."""

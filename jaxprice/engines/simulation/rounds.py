@@ -90,7 +90,8 @@ def estimate_from(
     may_be_negative = isinstance(payoff, CashflowPayoff | QuadraticVariation)
     price = summary.price if may_be_negative else not_negative(summary.price)
     price = derivatives_only_if(all_smoothed(state.sums) & model.traits.normal_part, price)
-    return estimate_of(problem, tol, price, summary.noise + summary.bias, summary)
+    error = summary.noise + summary.bias + payoff.relative_bias * jnp.abs(price)
+    return estimate_of(problem, tol, price, error, summary)
 
 
 def more_paths_help(problem: Problem, estimate: Estimate, tol: Array) -> Array:
