@@ -8,7 +8,9 @@ from jaxprice.contracts.asian import Asian
 from jaxprice.contracts.barrier import Knock
 from jaxprice.contracts.base import Contract
 from jaxprice.contracts.basket import Basket, weight_count
+from jaxprice.contracts.date_rules import has_date_rule
 from jaxprice.contracts.european import Digital, European, ForwardStart
+from jaxprice.contracts.exercise import American, Bermudan
 from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.path import has_cashflows
 from jaxprice.contracts.schedule import date_slots
@@ -115,6 +117,10 @@ def is_priced_by_its_path(contract: Contract) -> bool:
     """Whether simulation prices this contract on one asset alike under every sampler."""
     smoothed = isinstance(contract, SINGLE_ASSET_CONTRACTS)
     return isinstance(contract, Lookback | VarianceSwap) or (has_cashflows(contract) and not smoothed)
+
+
+def is_stepped_with_dividends(contract: Contract) -> bool:
+    return isinstance(contract, European | Digital | American | Bermudan) or has_date_rule(contract)
 
 
 def is_simulated_with_dividends(contract: Contract) -> bool:

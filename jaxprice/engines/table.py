@@ -31,6 +31,7 @@ from jaxprice.engines.recursion.average import AverageBarrier
 from jaxprice.engines.recursion.barrier import DiscreteBarrier
 from jaxprice.engines.recursion.continuous import ContinuousBarrier
 from jaxprice.engines.recursion.date_rules import DateRuleRecursion
+from jaxprice.engines.recursion.dividends import DividendRecursion
 from jaxprice.engines.recursion.exercise import AmericanRecursion, BermudanRecursion
 from jaxprice.engines.recursion.lookback import ContinuousLookback, DiscreteLookback
 from jaxprice.engines.romberg import Romberg
@@ -54,6 +55,7 @@ from jaxprice.engines.row import (
     is_priced_by_its_path,
     is_sampled_alone,
     is_simulated_with_dividends,
+    is_stepped_with_dividends,
     is_sum_of_two,
 )
 from jaxprice.engines.simulation.chunks import SINGLE_ASSET_CONTRACTS
@@ -69,6 +71,7 @@ _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
 
 _BY_CASHFLOWS = Simulator()
+_DIVIDENDS = DividendRecursion()
 _ONLY_DIVIDENDS = {"cash_dividends": True, "only_cash_dividends": True}
 
 # The first row that fits is the default.
@@ -88,11 +91,13 @@ _ROWS = (
     Row(Knocked(_GRID), _CONTINUOUS_BARRIER, is_diffusion_with_state, cash_dividends=True),
     Row(Knocked(ContinuousBarrier()), _CONTINUOUS_BARRIER, has_one_factor),
     Row(Knocked(_GRID), _CONTINUOUS_BARRIER, is_diffusion, cash_dividends=True),
+    Row(Knocked(_DIVIDENDS), is_a(Barrier | DoubleBarrier), is_levy, **_ONLY_DIVIDENDS),
     Row(Knocked(DiscreteBarrier()), is_a(Barrier | DoubleBarrier, continuous=False), has_one_factor),
     Row(Knocked(AverageBarrier()), is_a(AsianBarrier), has_one_factor),
     Row(Knocked(_DATE_RULES), is_a(Barrier | DoubleBarrier, continuous=False), is_diffusion, cash_dividends=True),
     Row(_SIMULATOR, has_many_barrier_dates, has_sampled_factors),
     Row(Knocked(ManyIntegrals()), is_a(Knock, continuous=False), is_affine),
+    Row(_DIVIDENDS, is_stepped_with_dividends, is_levy, **_ONLY_DIVIDENDS),
     Row(BermudanRecursion(), is_a(Bermudan), has_one_factor),
     Row(_GRID, is_a(American), is_diffusion_with_state),
     Row(AmericanRecursion(), is_a(American), has_one_factor),

@@ -46,7 +46,8 @@ class Touches(Engine[object, Method | str]):
     def tol(self, problem: Problem) -> float:
         """A touch pays its whole unit on a jump, where an option's payoff is a small share of the spot."""
         tol = self.inner.tol(_as_barrier(problem))
-        return 10 * tol if self.name in ("grid", "simulation") else tol
+        rough = self.name in ("grid", "simulation") or problem.market.cash_dividends is not None
+        return 10 * tol if rough else tol
 
     def parts(self, problem: Problem) -> Parts:
         return Parts([Part(1 / problem.market.spot, _as_barrier(problem), self.inner, share=1.0)], 0.0)

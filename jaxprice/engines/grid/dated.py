@@ -49,6 +49,18 @@ def _applied(rule: DateRule, spots: Array, after: Array, discount: Array) -> Arr
     return functools.reduce(jnp.add, carried, paid[..., None])
 
 
+def in_regions(
+    contract: HasDateRule, index: Array, last: Array, order: Array, spots: Array, after: Array, discount: Array
+) -> Array:
+    """The `g_j` of date `index` on a new first axis. `order` sorts its levels, and `last` marks the expiry."""
+    ranks = jnp.argsort(order)
+
+    def in_region(passed: Array) -> Array:
+        return _applied(contract.date_rule(index, last, ranks < passed), spots, after, discount)
+
+    return jax.vmap(in_region)(jnp.arange(len(order) + 1))
+
+
 def _before_date(
     contract: HasDateRule, nodes: Nodes, index: Array, last: bool, after: Array, discount: Array, fall: Array | None
 ) -> Array:
@@ -60,17 +72,12 @@ def _before_date(
     if fall is not None:
         levels, spots = jnp.where(levels > 0, levels + fall, levels), mesh.fallen(spots, fall)
     order = jnp.argsort(lax.stop_gradient(levels))
-    ranks = jnp.argsort(order)
-
-    def in_region(passed: Array) -> Array:
-        return _applied(contract.date_rule(index, jnp.asarray(last), ranks < passed), spots, after, discount)
-
-    regions = jax.vmap(in_region)(jnp.arange(len(levels) + 1))
+    regions = in_regions(contract, index, jnp.asarray(last), order, spots, after, discount)
     steps = mesh.smooth_step(as_float(np.arange(len(nodes.logs))) - nodes.position(levels[order])[:, None])
     return regions[0] + (steps[:, None, :, None] * jnp.diff(regions, axis=0)).sum(axis=0)
 
 
-def _on_a_date_today(problem: Problem, spots: Array, after: Array) -> Array:
+def on_a_date_today(problem: Problem, spots: Array, after: Array) -> Array:
     """The layers before a date that is today, with the axes (layer, element). The spot is known, so `H` is sharp."""
     contract, index = problem.contract, jnp.int32(0)
     at_expiry = contract.expiry <= today_of(problem.market)
@@ -139,7 +146,7 @@ def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool
         nothing = jnp.zeros((len(held), *one_pass.zeros.shape))
         last = _before_date(contract, nodes, indices[0], True, nothing, steps.discount[0], falls and falls.amount(0))
         layers = jax.vmap(nodes.read)(one_pass.backward_in_layers(last, on_date))
-        layers = jnp.where(times[0] <= now, _on_a_date_today(problem, spots, layers), layers)
+        layers = jnp.where(times[0] <= now, on_a_date_today(problem, spots, layers), layers)
         return (held[:, None] * layers).sum(axis=0)
 
     sizes = {"nodes": method.nodes, "variances": method.variances}

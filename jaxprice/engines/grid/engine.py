@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxprice.contracts.european import European
 from jaxprice.contracts.exercise import American, Bermudan
-from jaxprice.contracts.schedule import date_slots
 from jaxprice.engines.barriers.survival import Survival
 from jaxprice.engines.base import EXTRAPOLATED, SIMULATED, Engine, Estimate, estimate_of
 from jaxprice.engines.grid.average import price_average
 from jaxprice.engines.grid.claim import claim_of, is_homogeneous
 from jaxprice.engines.grid.dated import price_dated
+from jaxprice.engines.grid.rules import padded_with_terms
 from jaxprice.engines.grid.tile import price_tile
 from jaxprice.engines.methods import Grid, filled
 from jaxprice.engines.problem import Problem
@@ -204,7 +204,4 @@ class DateRules(FiniteDifferences):
         return _tiling(("market.spot", "model.v0"))
 
     def padded(self, problem: Problem) -> Problem:
-        padded = problem.padded()
-        if not hasattr(padded.contract, "with_padded_terms"):
-            return padded
-        return replaced(padded, contract=padded.contract.with_padded_terms(date_slots(padded.contract)))
+        return padded_with_terms(problem)

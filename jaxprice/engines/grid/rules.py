@@ -12,9 +12,11 @@ from jax import Array
 from jaxprice.contracts.base import Contract
 from jaxprice.contracts.date_rules import DateRule, HasDateRule
 from jaxprice.contracts.european import Digital, European
-from jaxprice.contracts.schedule import date_count
+from jaxprice.contracts.schedule import date_count, date_slots
 from jaxprice.engines.barriers.survival import Survival
+from jaxprice.engines.problem import Problem
 from jaxprice.numerics.precision import Numeric, as_float
+from jaxprice.runtime.pytree import replaced
 
 
 class _ExpiryRule(NamedTuple):
@@ -77,3 +79,11 @@ def with_date_rule(contract: Contract) -> HasDateRule:
     if isinstance(contract, European | Digital):
         return _ExpiryRule(contract)
     return _SurvivalRule(contract) if isinstance(contract, Survival) else cast(HasDateRule, contract)
+
+
+def padded_with_terms(problem: Problem) -> Problem:
+    """`problem.padded()`, in which any terms of the contract that go by date are padded as its dates are."""
+    padded = problem.padded()
+    if not hasattr(padded.contract, "with_padded_terms"):
+        return padded
+    return replaced(padded, contract=padded.contract.with_padded_terms(date_slots(padded.contract)))

@@ -23,6 +23,7 @@ The engines:
     arithmetic.py           arithmetic averages, under Lévy models
     lookback.py             lookbacks, under Lévy models
     date_rules.py           autocallables, and any other contract that states its rule on each date
+    dividends.py            cash dividends, under Lévy models
 
 What they are built from:
 
@@ -38,6 +39,7 @@ What they are built from:
     generator.py            the model's generator on that series
     time_steps.py           the generator's exponential
     exercise_grid.py        the maximum of a value and a payoff on the even grid
+    dividend_grid.py        the even grid with a spot of 0 beside it, and the fall on an ex-date
     sinh_grid.py            the log-spot on a grid that is finest at one point
     running_sum.py          the basis for the running sum of an average
 """
