@@ -11,7 +11,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.engines.recursion import engine as recursion
 from jaxprice.engines.table import TABLE
 from jaxprice.runtime.programs import compiled
-from tests.cases import BLACK, FAST_REVERTING, MARKET
+from tests.cases import BLACK, FAST_REVERTING, MARKET, MERTON
 from tests.checks import assert_lowers_for_cuda
 from tests.extensions.test_local_volatility import Displaced
 from tests.extensions.test_two_factors import ALIKE
@@ -25,11 +25,13 @@ _OF_USERS = [
     (jp.European(100.0, 1.0), Displaced(0.2, 10.0), MARKET),
     (jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=3), ALIKE, MARKET),
 ]
+_PAYING = jp.Market(100.0, 0.03, cash_dividends=jp.Dividends([0.25, 0.75], [1.0, 1.0]))
+_WITH_DIVIDENDS = [(contract, MERTON, _PAYING) for contract in examples().values()]
 
 
 def case_for(row):
     """A case that this row prices, when asked for by name."""
-    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS]:
+    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS, *_WITH_DIVIDENDS]:
         if next((x for x in TABLE if x.engine.name == row.engine.name and x.fits(Problem(*found))), None) is row:
             return found
     raise AssertionError(f"no example reaches {row}")
@@ -44,6 +46,11 @@ def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
         return jp.price(contract, model, market, method=row.engine.name)
 
     assert_lowers_for_cuda(jax.value_and_grad(price, (0, 1)), model, market)
+
+
+@pytest.mark.parametrize("option", [jp.European([90.0, 100.0], 1.0), jp.Digital(100.0, 1.0)], ids=["forward", "dated"])
+def test_cash_dividends_on_the_grid_lower_for_cuda(option):
+    assert_lowers_for_cuda(jax.grad(lambda x: jp.price(option, BLACK, x, method="grid").sum()), _PAYING)
 
 
 def test_a_chain_and_its_implied_volatilities_lower_for_cuda():

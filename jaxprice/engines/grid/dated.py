@@ -144,7 +144,9 @@ def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool
             )
 
         nothing = jnp.zeros((len(held), *one_pass.zeros.shape))
-        last = _before_date(contract, nodes, indices[0], True, nothing, steps.discount[0], falls and falls.amount(0))
+        last = _before_date(
+            contract, nodes, indices[0], True, nothing, steps.discount[0], falls.amount(0) if falls else None
+        )
         layers = jax.vmap(nodes.read)(one_pass.backward_in_layers(last, on_date))
         layers = jnp.where(times[0] <= now, on_a_date_today(problem, spots, layers), layers)
         return (held[:, None] * layers).sum(axis=0)

@@ -55,10 +55,10 @@ Rule = Callable[[DividendGrid, Array, Array, Array, Array], Array]
 
 
 class Steps(NamedTuple):
-    """The first `count` of the `ends` are distinct times after today, in order."""
+    """The first `used` of the `ends` are distinct times after today, in order."""
 
     ends: Array
-    count: Array
+    used: Array
 
 
 def _is_exercised(problem: Problem) -> bool:
@@ -139,7 +139,7 @@ def _held(problem: Problem, grid: DividendGrid, steps: Steps, ex_dates: ExDates,
         return grid.step_back(rule(grid, values, end, amount, discount), start, end, carry)
 
     table = jnp.stack([starts, ends, log_growth(market, starts, ends), market.discount(ends)], axis=1)
-    values = fold_first(steps.count, step, jnp.zeros((layers, len(grid.spots))), table, reverse=True)
+    values = fold_first(steps.used, step, jnp.zeros((layers, len(grid.spots))), table, reverse=True)
     return grid.at(values, jnp.atleast_1d(market.spot))
 
 
@@ -182,10 +182,8 @@ class DividendRecursion(RecursionEngine):
         modes = {"modes": SizeChoices((4096, 16384), first=4096, traced=16384)}
         if not _is_continuous(problem):
             return modes
-        return {
-            **modes,
-            "steps": SizeChoices((128, 512, 2048), first=128 if _is_exercised(problem) else 512, traced=512),
-        }
+        steps = (128, 512, 2048) if _is_exercised(problem) else (256, 1024)
+        return {**modes, "steps": SizeChoices(steps, first=steps[0], traced=steps[1])}
 
     def price_tile(self, problem: Problem, plan: RecursionPlan, tol: Array, method: Recursion) -> TileResult:
         contract, market, now = problem.contract, problem.market, as_float(today_of(problem.market))
