@@ -32,6 +32,12 @@ def density(x: jax.Array) -> jax.Array:
     return jnp.exp(-x * x / 2) / SQRT_TWO_PI
 
 
+def cdf_from_density(x: jax.Array, at_x: jax.Array) -> jax.Array:
+    """P(Z <= x) for a caller that already has the density, and so saves an exponential."""
+    tail = at_x * mills(jnp.where(x < 0, -x, x))
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
 @jax.custom_jvp
 def cdf(x: jax.Array) -> jax.Array:
     """P(Z <= x), with relative accuracy in the lower tail."""

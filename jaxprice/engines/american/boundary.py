@@ -16,7 +16,7 @@ If `q < r < 0`, the put is exercised only above a second boundary, which rises f
 see Andersen and Lake, "Fast American option pricing: the double-boundary case" (2021). Until then neither affects the
 other. The lower one solves the same equation without its first term, and with `-N(-d)` for `N(d)`.
 
-Arrays have the axes (quadrature point, node, side, element), or the last few of them.
+Arrays have the axes (node, quadrature point, side, element), or some of them.
 """
 
 import functools
@@ -125,9 +125,9 @@ class _Equation:
     """The equation on every node, as the log of the ratio of its positive terms to its negative ones."""
 
     def __init__(self, put: Put, horizon: Array, nodes: int, sides: int) -> None:
-        points, weights = gauss(nodes)
-        sine, cosine, slope = quarter_circle(points[:, None])
-        roots = node_roots(nodes)
+        points, weights = gauss(nodes if nodes > 8 else 6)
+        sine, cosine, slope = quarter_circle(points)
+        roots = node_roots(nodes)[:, None]
         self.weights = interpolation(nodes, cosine * roots)
         self.sign, self.start = sides_of(put, sides), starts(put, sides)
         self.dividend = put.dividend
@@ -137,10 +137,10 @@ class _Equation:
 
         unit, carry = put.vol * jnp.sqrt(horizon), (put.drift + put.vol**2) * horizon
         self.unit, self.carry = unit, carry / unit
-        self.root, self.lag = column(roots), column(sine * roots)
+        self.root, self.lag = column(roots[:, 0]), column(sine * roots)
         self.inverse_lag = column(1 / (sine * roots))
         self.last = jnp.where(self.sign > 0, jnp.exp(-put.dividend * horizon * self.root**2), 0.0)
-        self.measure = column(weights[:, None] * slope * roots**2) * horizon
+        self.measure = column(weights * slope * roots**2) * horizon
         self.measure *= jnp.exp(-put.dividend * horizon * self.lag**2)
 
     def past(self, depths: Array) -> Array:
@@ -148,20 +148,20 @@ class _Equation:
 
     def terms(self, depths: Array, past: Array) -> tuple[Array, Array, Array]:
         """The residual, and its slopes by the node's own depth and by the depth at each quadrature point."""
-        d = once((past - depths) * self.inverse_lag + self.sign * self.carry * self.lag)
-        density = self.measure * normal.density(d)
-        growth = self.interest * jnp.expm1(self.sign * self.unit * past)
+        d = once((past - depths[:, None]) * self.inverse_lag + self.sign * self.carry * self.lag)
+        bell = normal.density(d)
+        density, growth = self.measure * bell, self.interest * _expm1(self.sign * self.unit * past)
         flux = once(density * self.inverse_lag * (self.excess + growth) / self.unit)
-        chance = _summed(self.measure * normal.cdf(d))
+        chance = summed(self.measure * normal.cdf_from_density(d, bell))
         final = (self.start / self.unit - depths) / self.root + self.carry * self.root
         paid = self.sign * self.dividend
         tiny = jnp.finfo(d.dtype).tiny ** 0.5
         up = self.last * normal.cdf(final) + jnp.maximum(paid, 0.0) * chance + tiny
-        down = jnp.maximum(_summed(flux) - jnp.minimum(paid, 0.0) * chance, tiny)
-        share = jnp.where(paid > 0, paid / up, paid / down)
-        by_d = (share * density + flux * d / down) * self.inverse_lag
-        by_own = -_summed(by_d) - self.last * normal.density(final) / (self.root * up)
-        by_past = by_d - density * self.inverse_lag * self.sign * (self.interest + growth) / down
+        down = jnp.maximum(summed(flux) - jnp.minimum(paid, 0.0) * chance, tiny)
+        share = jnp.where(paid > 0, paid / up, paid / down)[:, None]
+        by_d = (share * density + flux * d / down[:, None]) * self.inverse_lag
+        by_own = -summed(by_d) - self.last * normal.density(final) / (self.root * up)
+        by_past = by_d - density * self.inverse_lag * self.sign * (self.interest + growth) / down[:, None]
         return log(up / down), by_own, by_past
 
     def residual(self, depths: Array) -> Array:
@@ -173,12 +173,18 @@ class _Equation:
         residual, by_own, by_past = self.terms(depths, past)
         by_square = jnp.where(past > 1e-6, by_past / past, 0.0)
         weights = self.weights.astype(depths.dtype)
-        jacobian = jnp.einsum("kij,kise->ijse", weights, by_square, precision="highest") * depths
+        jacobian = jnp.einsum("ikj,ikse->ijse", weights, by_square, precision="highest") * depths
         return residual, jacobian + column(np.eye(len(depths))) * by_own[:, None]
 
 
-def _summed(values: Array) -> Array:
-    return combined(np.ones(len(values)), values)
+def _expm1(x: Array) -> Array:
+    """`exp(x) - 1` to two thirds of the digits or more, in half the time of the library's."""
+    return once(jnp.where(jnp.abs(x) < epsilon() ** (1 / 3), x + x * x / 2, jnp.exp(x) - 1))
+
+
+def summed(values: Array) -> Array:
+    """The sum over the quadrature points. As a product for each node, it leaves XLA's loops their vectors."""
+    return jnp.einsum("ik,ikse->ise", jnp.ones(values.shape[:2], values.dtype), values, precision="highest")
 
 
 def _solved(matrix: Array, columns: Array) -> Array:

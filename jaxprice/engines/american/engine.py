@@ -107,7 +107,7 @@ class Trinomial(StagedEngine[Lattice]):
         return filled(requested, nodes=nodes)
 
     def stages(self, tol: float, requested: Lattice) -> list[Lattice]:
-        sizes = (128, 256, 512, 1024, 2048)[tol < _TIGHT :]
+        sizes = (64, 128, 256, 512, 1024, 2048)[2 * (tol < _TIGHT) :]
         return list(dict.fromkeys(self._sized(requested, nodes) for nodes in sizes))
 
     def traced_sizes(self, problem: Problem, requested: Lattice) -> Lattice:
@@ -118,7 +118,7 @@ class Trinomial(StagedEngine[Lattice]):
 
     def lanes(self, method: Lattice) -> int:
         assert method.nodes
-        return _widened(8 if method.nodes <= 128 else 4 if method.nodes <= 256 else 1)
+        return _widened(8 if method.nodes <= 128 else 1)
 
     def kernel(self, rows: Problem, needs: Needs, method: Lattice) -> tuple[Array, Array]:
         assert method.nodes

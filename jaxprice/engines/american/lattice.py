@@ -70,7 +70,8 @@ class _Layer(NamedTuple):
         slope = taken(jnp.diff(self.values, axis=0) / jnp.diff(self.spots, axis=0), cell)
         weights = polynomial(list(_LAGRANGE[..., None, None].astype(spots.dtype)), place - first - 2.5)
         stencil = first + _STENCIL[:, None, None].astype(np.int32)
-        return (weights * (taken(self.values, stencil) + slope * (spots - taken(self.spots, stencil)))).sum(0)
+        terms = weights * (taken(self.values, stencil) + slope * (spots - taken(self.spots, stencil)))
+        return functools.reduce(jnp.add, terms)  # XLA's own sum takes many times as long.
 
 
 def _kink(values: Array, share: Numeric) -> Array:

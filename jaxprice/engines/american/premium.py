@@ -57,16 +57,16 @@ def _mismatch(put: Put, found: Boundaries) -> Array:
     nodes, sides, _ = found.depths.shape
     roots = np.append(boundary.node_roots(nodes, 0.5)[np.linspace(0.3 * nodes, nodes - 2, 3).astype(int)], 1.0)
     points, weights = boundary.gauss(nodes + 4)
-    sine, cosine, slope = boundary.quarter_circle(points[:, None])
+    sine, cosine, slope = boundary.quarter_circle(points)
     sign, unit = boundary.sides_of(put, sides), put.vol * jnp.sqrt(found.horizon)
-    depths = root_of(combined(boundary.interpolation(nodes, np.vstack([roots, cosine * roots])), found.depths**2))
-    level = boundary.starts(put, sides) - sign * unit * depths[0]
-    lag = column(sine * roots) * jnp.sqrt(found.horizon)
-    lost, _ = _earnings(put, level, sign * unit * (depths[1:] - depths[0]), lag, -sign)
+    own, past = (root_of(combined(boundary.interpolation(nodes, x), found.depths**2)) for x in (roots, np.outer(roots, cosine)))
+    level = boundary.starts(put, sides) - sign * unit * own
+    lag = column(np.outer(roots, sine)) * jnp.sqrt(found.horizon)
+    lost, _ = _earnings(put, level[:, None], sign * unit * (past - own[:, None]), lag, -sign)
     time = column(roots**2) * found.horizon
     call = jnp.where(sign > 0, _european(put._replace(expiry=time), level, 1.0), 0.0)
     # The spot is seldom first exercised in the last moments, where the polynomial is at its worst.
-    return (jnp.abs(call - time * combined(weights * slope[:, 0], lost)) * column(roots**2)).max((0, 1))
+    return (jnp.abs(call - time * boundary.summed(column(weights * slope) * lost)) * column(roots**2)).max((0, 1))
 
 
 def _depths_at(depths: Array, x: Array) -> Array:
