@@ -88,7 +88,10 @@ def flat() -> Iterator[Race]:
     held = SPOT * np.exp(-draws.dividend * draws.expiry) - draws.strike * np.exp(-draws.rate * draws.expiry)
     chosen = exact - np.maximum(np.maximum(draws.right * (SPOT - draws.strike), draws.right * held), 0.0) > 0.05
     quoted, prices = draws(chosen), exact[chosen]
-    quotes, each = (quoted.option, jp.Market(SPOT, quoted.rate, quoted.dividend)), pricers(quoted, fixed_point("fastScheme"))
+    quotes, each = (
+        (quoted.option, jp.Market(SPOT, quoted.rate, quoted.dividend)),
+        pricers(quoted, fixed_point("fastScheme")),
+    )
 
     def peer(nudge: float) -> list[float]:
         pairs = zip(each, prices * nudge, strict=True)

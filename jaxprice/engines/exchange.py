@@ -9,7 +9,7 @@ up a vertical line to the right of the poles. The three denominators are `z (z -
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprice.contracts.european import Digital, European
 from jaxprice.engines.black.formula import exercise_chances
@@ -76,7 +76,11 @@ class ExchangePayoff:
     def black(self) -> Array:
         """The value under the lognormal law."""
         deviation = jnp.sqrt(jnp.maximum(self.exchange.variance, negligible_variance()))
-        return self._combine(*exercise_chances(-self.exchange.log_strike, deviation, self.right))
+        # A certain spot is on the strike if only rounding parts them, and its chances of exercise have no slope.
+        log_strike = self.exchange.log_strike
+        certain = lax.stop_gradient(jnp.where(jnp.abs(log_strike) < epsilon(), 0.0, log_strike))
+        log_strike = jnp.where(self.exchange.variance > negligible_variance(), log_strike, certain)
+        return self._combine(*exercise_chances(-log_strike, deviation, self.right))
 
     def beyond_intrinsic(self, value: Array) -> Array:
         """The value of the right that is out of the money."""

@@ -4,6 +4,7 @@ A plain call takes all its elements through the first *stage*, which is a method
 miss `tol` through the next.
 """
 
+import functools
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from jaxprice.engines.base import Engine, Estimate, estimate_of, run
 from jaxprice.engines.methods import Method
 from jaxprice.engines.problem import Problem
 from jaxprice.runtime.lanes import in_lanes, over_lanes
+from jaxprice.runtime.workers import side_by_side
 
 M = TypeVar("M", bound=Method)
 
@@ -71,8 +73,12 @@ class StagedEngine(Engine[Needs, M]):
         return estimate_of(problem, tol, *found)
 
     def estimate_rows(self, rows: Problem, indices: np.ndarray, tol: float, method: M) -> Estimate:
-        """These concrete elements at one stage, as NumPy arrays. All pieces start before any is waited for."""
+        """These concrete elements at one stage, as NumPy arrays."""
         options = self.compile_options(rows, PRICES)
+
+        def estimate(piece: Problem) -> list[np.ndarray]:
+            return [np.asarray(x) for x in run(piece, PRICES, tol, engine=self, method=method, **options)[:3]]
+
         pieces = in_lanes(rows, indices, self.lanes(method))
-        found = [run(piece, PRICES, tol, engine=self, method=method, **options)[:3] for piece, _ in pieces]
+        found = side_by_side([functools.partial(estimate, piece) for piece, _ in pieces])
         return Estimate._make([*(np.concatenate(parts)[: len(indices)] for parts in zip(*found, strict=True)), None])

@@ -20,6 +20,7 @@ from jaxprice.market.market import Market, MovedAssets, MovedMarket
 from jaxprice.models.base import Model, has_vega, is_joint, no_vol_shift
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, PyTree
+from jaxprice.pricing.kinks import with_sides_at_expiry
 from jaxprice.pricing.price import Job, Valuation, as_valuation, on_device, prepare
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.pytree import Value, batch_shape, replaced, unchecked
@@ -104,6 +105,11 @@ def _names(which: str | Iterable[str] | None) -> tuple[str, ...]:
 
 def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
     """The prices with their errors if the values are known, and the Greeks."""
+    known, result = with_sides_at_expiry(job, functools.partial(_solve_at_spot, names=names))
+    return known, _labelled(job.problem.model, result)
+
+
+def _solve_at_spot(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
     known = None
     if 0 in job.shape:
         result = _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
@@ -115,7 +121,7 @@ def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
         plan, method, known = job.plan_traced()
         valid = None if known is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
         result = _greeks(job.problem, plan, job.tol, valid, engine=job.engine, method=method, names=names)
-    return known, _labelled(job.problem.model, result)
+    return known, result
 
 
 def _of_piece(

@@ -19,6 +19,7 @@ from jaxprice.engines.black.inverse import black_vol
 from jaxprice.engines.methods import AnyMethod, Method, covering
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.staged import PRICES, Needs, StagedEngine
+from jaxprice.market.market import accrued_dividends
 from jaxprice.numerics import normal
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, epsilon
@@ -55,6 +56,7 @@ class Search(NamedTuple):
     floor: Numeric  # What time value is counted from.
     vol: Numeric
     slope: Numeric  # Of the gap.
+    doubt: Numeric  # The relative error that the slope may have.
     low: Numeric
     high: Numeric
     last_vol: Numeric  # The latest that gave any time value, or 0.
@@ -78,19 +80,24 @@ def _start(problem: Problem, price: Numeric) -> Search:
     vol = jnp.where(vol > 0, jnp.clip(vol, 2 * LEAST_VOL, MOST_VOL / 2), _USUAL_VOL)
     root = jnp.sqrt(option.expiry)
     vega = discount * forward * root * normal.density(jnp.log(forward / option.strike) / (vol * root) + vol * root / 2)
+    # No call is worth more than the asset, and no put more than the strike, whenever they are delivered.
+    kept = jnp.where(option.right > 0, jnp.exp(-accrued_dividends(market, option.expiry)), discount)
+    cap = jnp.where(option.right > 0, market.spot, option.strike) * jnp.maximum(
+        kept, 1.0 * isinstance(option, American)
+    )
     faults = {
         Status.NOT_A_NUMBER: jnp.isnan(price),
         Status.CONSTANT: (option.expiry == 0) | (option.strike == 0),
         Status.BELOW_EXERCISE: price < exercise - rounding,
         Status.NO_TIME_VALUE: price <= exercise + rounding,
-        Status.TOO_HIGH: price == jnp.inf,
+        Status.TOO_HIGH: price >= cap,
     }
     status = jnp.zeros(vol.shape, jnp.int32)
     for fault, holds in reversed(faults.items()):
         status = jnp.where(holds, int(fault), status)
     zero = jnp.zeros_like(vol)
     slope = vega / (2 * jnp.sqrt(price - floor))
-    return Search(status, price + zero, floor + zero, vol, slope, zero, zero + jnp.inf, zero, zero)
+    return Search(status, price + zero, floor + zero, vol, slope, zero + 1, zero, zero + jnp.inf, zero, zero)
 
 
 def _advanced(search: Search, value: Numeric, tol: Numeric, xp: ModuleType) -> Search:
@@ -106,9 +113,10 @@ def _advanced(search: Search, value: Numeric, tol: Numeric, xp: ModuleType) -> S
     halved = xp.where(high == xp.inf, 2 * vol, xp.where(low > 0, (low + high) / 2, 0.7 * vol))
     moved = xp.clip(xp.where(sound, vol + step, halved), xp.maximum(vol / 3, LEAST_VOL), xp.minimum(3 * vol, MOST_VOL))
 
-    # The last step is taken on trust, since it leaves a small part of its own length.
-    small = xp.maximum(3 * tol, 64 * epsilon()) * xp.minimum(4 * vol, 1.0)
-    found = (sound & (abs(step) <= small) & (abs(gap) <= 0.01 * wanted)) | (high - low <= small / 64)
+    # The last step is taken on trust. The share of it that may be wrong is about the latest change in the slope.
+    small = xp.maximum(tol / 20, 16 * epsilon()) * xp.minimum(4 * vol, 1.0)
+    doubt = xp.where(secant, xp.minimum(abs(1 - search.slope / slope) + 4 * abs(step) / vol, 1.0), search.doubt)
+    found = (sound & (doubt * abs(step) <= small) & (abs(gap) <= 0.01 * wanted)) | (high - low <= small)
     # A price that hardly falls with the volatility is at its value for none.
     settled = secant & (low == 0) & (vol <= 0.75 * search.last_vol) & (search.last_gap - gap < 0.02 * gap)
     status = xp.where(found, int(Status.FOUND), int(Status.SEARCHING))
@@ -116,7 +124,8 @@ def _advanced(search: Search, value: Numeric, tol: Numeric, xp: ModuleType) -> S
     status = xp.where((gap < 0) & (vol >= MOST_VOL), int(Status.TOO_HIGH), status)
     status = xp.where(xp.isnan(value), int(Status.STUCK), status).astype(np.int32)
     last = xp.where(flat, search.last_vol, vol), xp.where(flat, search.last_gap, gap)
-    return Search(status, search.target, search.floor, moved, xp.where(sound, slope, search.slope), low, high, *last)
+    slope, doubt = xp.where(sound, slope, search.slope), xp.where(sound, xp.maximum(doubt, 0.02), 1.0)
+    return Search(status, search.target, search.floor, moved, slope, doubt, low, high, *last)
 
 
 def search_on_host(

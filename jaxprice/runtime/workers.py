@@ -61,6 +61,15 @@ def completed(tasks: Sequence[WorkItem], at_once: int) -> Generator[tuple[int, A
         pool.stopped = True
 
 
+def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
+    """The result of each. They share the cores, unless the caller is itself one of several tasks."""
+    pool: _Pool | None = getattr(_own, "pool", None)
+    if len(works) < 2 or cores() == 1 or (pool and pool.at_once > 1):
+        return [work() for work in works]
+    results = dict(completed([WorkItem(work) for work in works], cores()))
+    return [results[index] for index in range(len(works))]
+
+
 def interruptibly(work: Callable[[], T]) -> T:
     """`work()`, on another thread, so that Ctrl-C does not have to wait for XLA to return."""
     ((_, result),) = completed([WorkItem(work)], 1)
@@ -88,7 +97,7 @@ _own = threading.local()
 class _Pool:
     def __init__(self, tasks: Sequence[WorkItem], at_once: int) -> None:
         self.stopped = False
-        self._tasks, self._at_once = tasks, at_once
+        self._tasks, self.at_once = tasks, at_once
         self._pending: dict[Hashable, collections.deque[int]] = {}
         for index, task in enumerate(tasks):
             self._pending.setdefault(task.family, collections.deque()).append(index)
@@ -104,8 +113,8 @@ class _Pool:
     def staff(self) -> None:
         """Start a thread for each idle core."""
         with self._lock:
-            idle = self._at_once - (self._threads - self._waiting)
-            room = _THREADS_PER_CORE * self._at_once - self._threads
+            idle = self.at_once - (self._threads - self._waiting)
+            room = _THREADS_PER_CORE * self.at_once - self._threads
             for _ in range(min(idle, room, sum(map(len, self._pending.values())))):
                 threading.Thread(target=self._context.copy().run, args=[self._work], name="jaxprice").start()
                 self._threads += 1
@@ -148,7 +157,7 @@ class _Pool:
         """The next task for this thread, or None if it is to end, as it does when a lent core has been taken back."""
         with self._lock:
             self._families.pop(threading.get_ident(), None)
-            if self.stopped or not self._pending or self._threads - self._waiting > self._at_once:
+            if self.stopped or not self._pending or self._threads - self._waiting > self.at_once:
                 self._threads -= 1
                 return None
             held_up = {x for thread, x in self._families.items() if activity.is_held_up(thread)}

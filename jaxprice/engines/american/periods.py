@@ -79,6 +79,8 @@ def _ranges(problem: Problem, starts: Array, ends: Array, paid: Array, count: Ar
         variance = integral(vol, start, end, power=2)
         after = before + variance
         edges += jnp.array([[-1.0], [1.0]]) * deviations(nodes) * (jnp.sqrt(after) - jnp.sqrt(before))
+        # Under a huge variance the median falls so far below the forward that the strike would leave the range.
+        edges = edges.at[1].add((jnp.maximum(after, 9.0) - jnp.maximum(before, 9.0)) / 2)
         # Errors that arise early are smaller, so the spots need only close up as the cube root of time.
         spare = jnp.clip((whole / jnp.where(after > 0, after, 1.0)) ** (1 / 6), 1.0, 4.0)
         found = found.at[index].set(jnp.stack([edges.mean(0), jnp.maximum((edges[1] - edges[0]) * spare, narrowest)]))

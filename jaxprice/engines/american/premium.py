@@ -59,7 +59,9 @@ def _mismatch(put: Put, found: Boundaries) -> Array:
     points, weights = boundary.gauss(nodes + 4)
     sine, cosine, slope = boundary.quarter_circle(points)
     sign, unit = boundary.sides_of(put, sides), put.vol * jnp.sqrt(found.horizon)
-    own, past = (root_of(combined(boundary.interpolation(nodes, x), found.depths**2)) for x in (roots, np.outer(roots, cosine)))
+    own, past = (
+        root_of(combined(boundary.interpolation(nodes, x), found.depths**2)) for x in (roots, np.outer(roots, cosine))
+    )
     level = boundary.starts(put, sides) - sign * unit * own
     lag = column(np.outer(roots, sine)) * jnp.sqrt(found.horizon)
     lost, _ = _earnings(put, level[:, None], sign * unit * (past - own[:, None]), lag, -sign)
@@ -156,4 +158,5 @@ def american(
     price = strike * (european + jnp.where(early, premium, 0.0))
     price = with_value(price, jnp.maximum(price, jnp.maximum(exercise, strike * european)))
     error = strike * jnp.where(unsolved, jnp.inf, jnp.where(early, error, 0.0))
+    price = jnp.where(terms.expiry > 0, price, jnp.maximum(exercise, 0.0))
     return jnp.where(early & exercised, exercise, price), error + 8 * epsilon() * (price + jnp.minimum(spot, strike))
