@@ -78,7 +78,7 @@ def test_every_greek_agrees_with_differences(right, market, vol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spot", [81.0, 82.0, 100.0])
+@pytest.mark.parametrize("spot", [81.0, 82.0, 95.0])
 def test_the_hessian_against_differences_of_quantlib(spot):
     def quantlib(move):
         return oracles.quantlib(PUT, jp.BlackScholes(0.2 + move[1]), jp.Market(spot + move[0], 0.05))

@@ -118,7 +118,7 @@ class Trinomial(StagedEngine[Lattice]):
 
     def lanes(self, method: Lattice) -> int:
         assert method.nodes
-        return _widened(8 if method.nodes <= 128 else 1)
+        return _widened(16 if method.nodes <= 64 else 8 if method.nodes <= 128 else 1)
 
     def kernel(self, rows: Problem, needs: Needs, method: Lattice) -> tuple[Array, Array]:
         assert method.nodes

@@ -94,10 +94,10 @@ def _positive(values: Array) -> Array:
 def _exercised(held: Array, gain: Array, share: Array, least: Array) -> Array:
     """`W` from `C`. With the boundary `x` cells away, `C * share / gain` is `(1 - share / 2) x² + share (x - 1/2)`."""
     near = (gain > least) & (share * held < gain)
-    gain = jnp.where(near, gain, 1.0)
-    excess = _positive(held + gain / 2)
-    bent, paid = (1 - share / 2) * excess, share * gain
-    return jnp.where(near, excess * excess / (bent + (paid + jnp.sqrt(paid * (paid + 4 * bent))) / 2), held)
+    excess, paid = held + gain / 2, share * jnp.where(near, gain, 1.0)
+    bent = (2 - share) * _positive(excess)
+    parabola = (paid + bent - jnp.sqrt(paid * (paid + 2 * bent))) * (2 / (2 - share) ** 2)
+    return jnp.where(near, jnp.where(excess > 0, parabola, 0.0), held)
 
 
 def _most_steps(nodes: int) -> int:
