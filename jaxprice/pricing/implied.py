@@ -26,8 +26,8 @@ _CAUSES = {
     Status.CONSTANT: "does not depend on volatility, as its expiry or its strike is 0.",
     Status.BELOW_EXERCISE: "of {price:.8g} is below its floor, the exercise value of {floor:.8g}.",
     Status.NO_TIME_VALUE: "of {price:.8g} has no time value over {floor:.8g}, so its vol is not determined.",
-    Status.TOO_LOW: "of {price:.8g} is below its floor, the value with no volatility. Is a dividend missing, or a rate "
-    "given in percent?",
+    Status.TOO_LOW: "of {price:.8g} is below its floor, the value of about {floor:.8g} with no volatility. Is a "
+    "dividend missing, or a rate given in percent?",
     Status.TOO_HIGH: f"of {{price:.8g}} is at or above its cap, or needs a vol above {MOST_VOL:g}. Are price, spot and "
     "strike in the same units?",
     Status.STUCK: "of {price:.8g} was not reached by the search.",

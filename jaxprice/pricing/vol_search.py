@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts.exercise import American
+from jaxprice.engines.american.certain import certain_value
 from jaxprice.engines.black.inverse import black_vol
 from jaxprice.engines.methods import AnyMethod, Method, covering
 from jaxprice.engines.problem import Problem
@@ -53,7 +54,7 @@ class Search(NamedTuple):
 
     status: Numeric
     target: Numeric
-    floor: Numeric  # What time value is counted from.
+    floor: Numeric  # The value with no volatility, which time value is counted from.
     vol: Numeric
     slope: Numeric  # Of the gap.
     doubt: Numeric  # The relative error that the slope may have.
@@ -72,9 +73,7 @@ def _start(problem: Problem, price: Numeric) -> Search:
     option, market = problem.contract, problem.market
     discount, forward = market.discount(option.expiry), market.forward(option.expiry)
     exercise = jnp.maximum(option.right * (market.spot - option.strike), 0.0) * isinstance(option, American)
-    held = discount * option.right * (forward - option.strike)
-    rounding = 16 * epsilon() * jnp.where(exercise > 0, jnp.maximum(market.spot, option.strike), 0.0)
-    floor = jnp.where(held < price, jnp.maximum(held, exercise), exercise)
+    floor, rounding = certain_value(problem), 64 * epsilon() * jnp.maximum(market.spot, option.strike)
 
     vol = black_vol(price / discount, forward, option.strike, option.expiry, option.right)
     vol = jnp.where(vol > 0, jnp.clip(vol, 2 * LEAST_VOL, MOST_VOL / 2), _USUAL_VOL)
@@ -89,7 +88,8 @@ def _start(problem: Problem, price: Numeric) -> Search:
         Status.NOT_A_NUMBER: jnp.isnan(price),
         Status.CONSTANT: (option.expiry == 0) | (option.strike == 0),
         Status.BELOW_EXERCISE: price < exercise - rounding,
-        Status.NO_TIME_VALUE: price <= exercise + rounding,
+        Status.TOO_LOW: price < floor - rounding,
+        Status.NO_TIME_VALUE: price <= floor + rounding,
         Status.TOO_HIGH: price >= cap,
     }
     status = jnp.zeros(vol.shape, jnp.int32)
@@ -97,6 +97,7 @@ def _start(problem: Problem, price: Numeric) -> Search:
         status = jnp.where(holds, int(fault), status)
     zero = jnp.zeros_like(vol)
     slope = vega / (2 * jnp.sqrt(price - floor))
+    floor = jnp.where(status == Status.BELOW_EXERCISE, exercise, floor)
     return Search(status, price + zero, floor + zero, vol, slope, zero + 1, zero, zero + jnp.inf, zero, zero)
 
 
@@ -117,15 +118,20 @@ def _advanced(search: Search, value: Numeric, tol: Numeric, xp: ModuleType) -> S
     small = xp.maximum(tol / 20, 16 * epsilon()) * xp.minimum(4 * vol, 1.0)
     doubt = xp.where(secant, xp.minimum(abs(1 - search.slope / slope) + 4 * abs(step) / vol, 1.0), search.doubt)
     found = (sound & (doubt * abs(step) <= small) & (abs(gap) <= 0.01 * wanted)) | (high - low <= small)
-    # A price that hardly falls with the volatility is at its value for none.
-    settled = secant & (low == 0) & (vol <= 0.75 * search.last_vol) & (search.last_gap - gap < 0.02 * gap)
     status = xp.where(found, int(Status.FOUND), int(Status.SEARCHING))
-    status = xp.where((gap > 0) & ((vol <= LEAST_VOL) | (settled & (vol < 0.1))), int(Status.TOO_LOW), status)
+    status = xp.where((gap > 0) & (vol <= LEAST_VOL), int(Status.TOO_LOW), status)
     status = xp.where((gap < 0) & (vol >= MOST_VOL), int(Status.TOO_HIGH), status)
     status = xp.where(xp.isnan(value), int(Status.STUCK), status).astype(np.int32)
     last = xp.where(flat, search.last_vol, vol), xp.where(flat, search.last_gap, gap)
     slope, doubt = xp.where(sound, slope, search.slope), xp.where(sound, xp.maximum(doubt, 0.02), 1.0)
     return Search(status, search.target, search.floor, moved, slope, doubt, low, high, *last)
+
+
+def _is_blurred(search: Search, error: Numeric) -> Numeric:
+    """Whether this error in the price is too large beside the time value, or beside the vega times the volatility."""
+    wanted = (search.target - search.floor) ** 0.5
+    flat = (search.status == Status.FOUND) & (_CLEAR * error > 2 * wanted * search.slope * search.vol)
+    return flat | (_CLEAR * error > wanted**2)
 
 
 def search_on_host(
@@ -152,7 +158,8 @@ def search_on_host(
             value, error, converged, _ = engine.estimate_rows(_at(rows, search.vol), busy, tol, method)
             with np.errstate(all="ignore"):
                 after = _advanced(before, value, tol, np)
-            blurred = _CLEAR * error > before.target - before.floor
+            blurred = _is_blurred(after, error)
+            after.status[blurred & (abs(value - before.target) <= error)] = Status.FOUND
             # An element moves on once the stage's error is all that it has left to gain.
             coarse = (~converged | (blurred & (error > tol * rows.market.spot[busy] / 64))) & (not final)
             leaves = coarse & ((abs(value - before.target) < 8 * error) | (after.status == Status.FOUND))
@@ -176,7 +183,7 @@ def search_traced(problem: Problem, price: Numeric, tol: Numeric, *, engine: Sta
         before, count = state
         value, error, converged, _ = engine.evaluate(_at(problem, before.vol), PRICES, tol, method)
         after = _advanced(before, value, tol, jnp)
-        clear = converged & (_CLEAR * error <= before.target - before.floor)
+        clear = converged & ~_is_blurred(after, error)
         doubtful = (after.status == Status.FOUND) & ~clear
         after = after._replace(status=jnp.where(doubtful, int(Status.STUCK), after.status))
         return jax.tree.map(lambda x, y: jnp.where(before.status == Status.SEARCHING, x, y), after, before), count + 1

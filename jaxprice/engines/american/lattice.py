@@ -91,13 +91,17 @@ def _positive(values: Array) -> Array:
     return jnp.where(values > 0, values, 0.0)
 
 
-def _exercised(held: Array, gain: Array, share: Array, least: Array) -> Array:
-    """`W` from `C`. With the boundary `x` cells away, `C * share / gain` is `(1 - share / 2) x² + share (x - 1/2)`."""
-    near = (gain > least) & (share * held < gain)
-    excess, paid = held + gain / 2, share * jnp.where(near, gain, 1.0)
+def _exercised(held: Array, gain: Array, spread: Array, share: Array, least: Array) -> Array:
+    """`W` from `C`. With the boundary `x` cells away, `C * share / gain` is `(1 - share / 2) x² + share (x - 1/2)`.
+
+    `spread` is the step's term in the second difference, which on that parabola is at least half the gain. Where it is
+    far less, `W` is falling to 0 for some other reason, such as a change of rates, and this becomes `max(C, 0)`.
+    """
+    earns, gain = gain > 0, jnp.maximum(jnp.minimum(gain, 4 * spread), least)
+    excess, paid = held + gain / 2, share * gain
     bent = (2 - share) * _positive(excess)
     parabola = (paid + bent - jnp.sqrt(paid * (paid + 2 * bent))) * (2 / (2 - share) ** 2)
-    return jnp.where(near, jnp.where(excess > 0, parabola, 0.0), held)
+    return jnp.where(earns & (share * held < gain), jnp.where(excess > 0, parabola, 0.0), held)
 
 
 def _most_steps(nodes: int) -> int:
@@ -144,8 +148,8 @@ class _Period:
         start, end = (self.start + (self.end - self.start) * count / self.steps for count in (first, last))
         return integral((self.market.rate, self.market.dividend)[which], start, end)
 
-    def held(self, values: Array, step: Array) -> tuple[Array, Array]:
-        """`C` at the start of this step from `W` at its end, and the gain."""
+    def held(self, values: Array, step: Array) -> tuple[Array, Array, Array]:
+        """`C` at the start of this step from `W` at its end, the gain, and the term in the second difference."""
         interest, dividends = (
             -jnp.expm1(-self._accrued(which, step, step + 1)) if self._varies(which) else self.earned[which]
             for which in (0, 1)
@@ -155,12 +159,13 @@ class _Period:
         below = values[:1] - (values[1:2] - values[:1]) / self.ratio
         above = values[-1:] + (values[-1:] - values[-2:-1]) * self.ratio
         wider = jnp.concatenate([below, values, above])
-        return (1 - interest) * (values + self.share / 2 * (wider[:-2] + wider[2:] - 2 * values)) - gain, gain
+        spread = self.share / 2 * (wider[:-2] + wider[2:] - 2 * values)
+        return (1 - interest) * (values + spread) - gain, gain, spread
 
-    def chosen(self, held: Array, gain: Array) -> Array:
+    def chosen(self, held: Array, gain: Array, spread: Array) -> Array:
         if not isinstance(self.option, American):
             return held
-        return _exercised(held, gain, jnp.maximum(self.share, _LEAST_SHARE), epsilon() ** 1.5 * self.spots[0])
+        return _exercised(held, gain, spread, jnp.maximum(self.share, _LEAST_SHARE), epsilon() / 16 * self.market.spot)
 
     def last_step(self, later: _Layer) -> Array:
         """`W` one step before the period's end, from the next period or the payoff."""
@@ -174,9 +179,9 @@ class _Period:
         kept = once(jnp.where(self.is_last, 0.0, later.at(fallen)) + option.right * (fallen - spots))
         choice = self.is_last | (early & (self.dividend > 0))
         other = jnp.where(self.is_last, option.right * (option.strike - spots), jnp.where(choice, 0.0, kept))
-        (kept, gain), (other, _) = (self.held(x, self.steps - 1) for x in (kept, other))
+        (kept, gain, spread), (other, _, _) = (self.held(x, self.steps - 1) for x in (kept, other))
         lead = once(kept - other)
-        return self.chosen(other + jnp.where(choice, _positive(lead) + _kink(lead, self.share), 0.0), gain)
+        return self.chosen(other + jnp.where(choice, _positive(lead) + _kink(lead, self.share), 0.0), gain, spread)
 
 
 def _time_value(
