@@ -75,6 +75,12 @@ def test_each_american_with_no_volatility_has_its_reason():
     assert all(reasons[int(sentence[0])] in sentence for sentence in sentences) and len(sentences) == 6
 
 
+def test_a_call_that_is_sure_to_be_exercised_before_a_dividend_has_no_volatility():
+    market = jp.Market(100.0, 0.05, cash_dividends=jp.Dividends(0.01, 2.0))
+    with pytest.warns(jp.AccuracyWarning, match="not determined"):
+        assert np.isnan(jp.implied_vol(100 - 50 * np.exp(-0.0005), jp.American(50.0, 0.1), market))
+
+
 @pytest.mark.parametrize("exercise", ["american", pytest.param("european", marks=pytest.mark.slow)])
 def test_cash_dividends_recover_the_volatility_of_reference_prices(exercise):
     contract = {"american": jp.American, "european": jp.European}[exercise]

@@ -64,9 +64,8 @@ def test_bounds_monotonicity_and_convexity_in_the_strike(name, right, strike, vo
     if name in ("Bermudan", "American"):
         assert european - slack <= prices[1] <= (100 if sign > 0 else strike * max(discount, 1))
     if name == "American":
-        assert (
-            prices[1] >= max(priced("Bermudan", strike, vol, rate, dividend, right)[0], sign * (100 - strike)) - slack
-        )
+        bermudan, its_error = priced("Bermudan", strike, vol, rate, dividend, right)
+        assert prices[1] >= max(bermudan - its_error, sign * (100 - strike)) - slack
 
 
 @pytest.mark.parametrize("name", CONTRACTS)

@@ -34,6 +34,9 @@ _MOST_STEPS = 48
 _LANES = 512
 # A volatility is not determined by a time value that is less than this many times the engine's error.
 _CLEAR = 10.0
+# To make a small time value clear, the error is brought down to this share of `tol`. One that is itself smaller gets
+# this many steps.
+_FINEST, _PATIENCE = 1 / 64, 12
 
 
 class Status(enum.IntEnum):
@@ -151,22 +154,25 @@ def search_on_host(
         final = method is stages[-1]
         busy = order[((search.status == Status.SEARCHING) & (engine.suits(rows, method) | final))[order]]
         search.low[:], search.high[:], search.last_vol[:] = 0.0, np.inf, 0.0
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
             if not busy.size:
                 break
             used, before = covering(method, used), Search(*(x[busy] for x in search))
             value, error, converged, _ = engine.estimate_rows(_at(rows, search.vol), busy, tol, method)
             with np.errstate(all="ignore"):
                 after = _advanced(before, value, tol, np)
-            blurred = _is_blurred(after, error)
+            blurred, finest = _is_blurred(after, error), _FINEST * tol * rows.market.spot[busy]
             after.status[blurred & (abs(value - before.target) <= error)] = Status.FOUND
             # An element moves on once the stage's error is all that it has left to gain.
-            coarse = (~converged | (blurred & (error > tol * rows.market.spot[busy] / 64))) & (not final)
+            coarse = (~converged | (blurred & (error > finest))) & (not final)
             leaves = coarse & ((abs(value - before.target) < 8 * error) | (after.status == Status.FOUND))
             found = after.status == Status.FOUND
             after.status[found & ~converged] = Status.INEXACT
             after.status[found & blurred] = Status.NO_TIME_VALUE
             after.status[leaves] = Status.SEARCHING
+            if step >= _PATIENCE:
+                slight = (before.target - before.floor < finest) & (after.status == Status.SEARCHING)
+                after.status[slight] = Status.NO_TIME_VALUE
             for whole, part in zip(search, after, strict=True):
                 whole[busy] = part
             busy = busy[(after.status == Status.SEARCHING) & ~leaves]

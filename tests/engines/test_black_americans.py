@@ -54,6 +54,13 @@ def test_with_no_volatility_a_put_waits_for_the_spot_to_fall_to_rate_over_yield(
     assert_priced(option, jp.BlackScholes(vol), market, best, slack=1e-8)
 
 
+def test_with_no_volatility_the_lattice_exercises_on_the_best_ex_date():
+    growth = np.exp(0.04 * QUARTERLY.times)
+    best = max(120 / growth - 100 + np.cumsum(1.5 / growth))
+    option, market = jp.American(120.0, 1.0, right="put"), jp.Market(100.0, 0.04, cash_dividends=QUARTERLY)
+    assert_priced(option, jp.BlackScholes([0.0, 1e-5]), market, best, slack=1e-9)
+
+
 def test_vega_at_the_edge_of_the_exercise_region():
     vegas = jp.greeks(PUT, BLACK, jp.Market(EDGE, 0.05), which="vega").vega
     np.testing.assert_allclose(vegas, EDGE_VEGAS, atol=0.02)

@@ -23,9 +23,10 @@ def test_published_heston_puts(v0, values, slack, method):
 
 
 @pytest.mark.parametrize(("right", "spot", "rate", "dividend"), AMERICANS)
-def test_americans_against_quantlib(right, spot, rate, dividend):
+@pytest.mark.parametrize("method", [None, pytest.param("recursion", marks=pytest.mark.slow)])
+def test_americans_against_quantlib(right, spot, rate, dividend, method):
     option, market = jp.American(100.0, 1.0, right=right), jp.Market(spot, rate, dividend)
-    assert_priced(option, BLACK, market, oracles.quantlib(option, BLACK, market), slack=1e-7)
+    assert_priced(option, BLACK, market, oracles.quantlib(option, BLACK, market), slack=1e-7, method=method)
 
 
 @pytest.mark.parametrize("right", ["call", "put"])
