@@ -31,6 +31,7 @@ from jaxprice.engines.recursion.average import AverageBarrier
 from jaxprice.engines.recursion.barrier import DiscreteBarrier
 from jaxprice.engines.recursion.continuous import ContinuousBarrier
 from jaxprice.engines.recursion.date_rules import DateRuleRecursion
+from jaxprice.engines.recursion.dividend_barrier import ContinuousBarrierWithDividends
 from jaxprice.engines.recursion.dividends import DividendRecursion
 from jaxprice.engines.recursion.exercise import AmericanRecursion, BermudanRecursion
 from jaxprice.engines.recursion.lookback import ContinuousLookback, DiscreteLookback
@@ -91,7 +92,8 @@ _ROWS = (
     Row(Knocked(_GRID), _CONTINUOUS_BARRIER, is_diffusion_with_state, cash_dividends=True),
     Row(Knocked(ContinuousBarrier()), _CONTINUOUS_BARRIER, has_one_factor),
     Row(Knocked(_GRID), _CONTINUOUS_BARRIER, is_diffusion, cash_dividends=True),
-    Row(Knocked(_DIVIDENDS), is_a(Barrier | DoubleBarrier), is_levy, **_ONLY_DIVIDENDS),
+    Row(Knocked(ContinuousBarrierWithDividends(), plain=_DIVIDENDS), _CONTINUOUS_BARRIER, is_levy, **_ONLY_DIVIDENDS),
+    Row(Knocked(_DIVIDENDS), is_a(Barrier | DoubleBarrier, continuous=False), is_levy, **_ONLY_DIVIDENDS),
     Row(Knocked(DiscreteBarrier()), is_a(Barrier | DoubleBarrier, continuous=False), has_one_factor),
     Row(Knocked(AverageBarrier()), is_a(AsianBarrier), has_one_factor),
     Row(Knocked(_DATE_RULES), is_a(Barrier | DoubleBarrier, continuous=False), is_diffusion, cash_dividends=True),

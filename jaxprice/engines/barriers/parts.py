@@ -24,7 +24,7 @@ from jaxprice.engines.barriers.survival import option_part, rebate_part
 from jaxprice.engines.base import Engine, Estimate, Part, Parts, estimate_of
 from jaxprice.engines.black.european import BlackFormula
 from jaxprice.engines.fourier.european import OneIntegral
-from jaxprice.engines.methods import Fourier, Method
+from jaxprice.engines.methods import Fourier, Method, Recursion
 from jaxprice.engines.problem import Problem
 from jaxprice.models.base import Model
 from jaxprice.models.capabilities import has_transform
@@ -111,11 +111,12 @@ class Knocked(Engine[PartPlans, Method | str]):
 
     A plain call takes the `parts`, and prices each with its own program. A traced call adds them up in `evaluate`.
     `rebate_only` says that the option itself is worthless, so that the parts for it can be left out.
+    Where no integral gives the option with no barrier, it goes to the recursion `plain`, or else to `inner`.
     """
 
-    def __init__(self, inner: Engine, *, rebate_only: bool = False) -> None:
+    def __init__(self, inner: Engine, *, rebate_only: bool = False, plain: Engine | None = None) -> None:
         self.inner, self.name, self.prefers_reverse = inner, inner.name, inner.prefers_reverse
-        self.rebate_only = rebate_only
+        self.rebate_only, self.plain = rebate_only, plain
 
     def _needed(self, contract: Knock) -> list[str]:
         """The names of the parts that may have some weight."""
@@ -134,7 +135,8 @@ class Knocked(Engine[PartPlans, Method | str]):
         if name == "bond":
             return Part(weight, replaced(problem, contract=European(1.0, contract.expiry)), _BOND, method=_BOND.name)
         if name == "plain" and not _has_exact_plain(problem):
-            return Part(weight, replaced(problem, contract=_plain(contract)), self.inner, _share_of_tol(problem, names))
+            own, share = replaced(problem, contract=_plain(contract)), _share_of_tol(problem, names)
+            return Part(weight, own, self.plain or self.inner, share, Recursion() if self.plain else None)
         if name == "plain":
             engine, method = (_BLACK, _BLACK.name) if problem.model.traits.lognormal else (_INTEGRAL, Fourier())
             joins = engine is _INTEGRAL and not isinstance(contract, AsianBarrier)

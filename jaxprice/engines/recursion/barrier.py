@@ -53,6 +53,7 @@ def barrier_result(
     error = errors.sum(-1) + 2 * span.tail_error + 64 * epsilon() * jnp.sqrt(1.0 + jnp.argmax(times)) * bound
     error += jnp.where(wrap_period > span.basis.wrap_period, bound, 0.0)
     certain, certain_error = certain_value(span.problem, times, drift[:, None], span.life)
+    certain_error = jnp.where(span.has_falls, jnp.inf, certain_error)
     best = better_of((values, error), (certain, certain_error + 2 * span.tail_error), span.allowed)
     return TileResult(*best, errors, wrap_period)
 

@@ -49,6 +49,11 @@ class BarrierInterval(LogSpotRange):
         ends = self._ends(jnp.maximum(low, lower), jnp.minimum(high, upper), method)
         self.basis = LegendreBasis(self.variance, *ends, self.tilt, method, runs)
 
+    @property
+    def has_falls(self) -> Array | bool:
+        """Whether cash dividends take the spot off the path of the forward."""
+        return False
+
     def _ends(self, low: Array, high: Array, method: Recursion) -> tuple[Array, Array]:
         return low, high
 

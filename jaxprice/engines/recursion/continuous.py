@@ -40,6 +40,8 @@ _FILTERED_FROM = 50.0
 class ContinuousBarrier(RecursionEngine):
     """Prices a `Survival` that has no dates."""
 
+    interval_type: type[BarrierInterval] = BarrierInterval
+
     def tol(self, problem: Problem) -> float:
         return EXTRAPOLATED
 
@@ -65,12 +67,24 @@ class ContinuousBarrier(RecursionEngine):
         modes, terms = chosen(method.modes), 1 if problem.model.traits.independent_increments else chosen(method.terms)
         return 24 * modes * terms**2 if is_banded(problem.model) else 4 * (modes * terms) ** 2
 
+    def evolved(
+        self,
+        span: BarrierInterval,
+        generator: DenseGenerator | BandedGenerator,
+        run: TimeResolution,
+        steps: int,
+        payoffs: Array,
+        one: Array,
+    ) -> Array:
+        """Today's coefficients, from the inner products of the `payoffs` and of the constant `one`."""
+        return evolve(span.problem, generator, run, steps, payoffs, discounts=span.problem.contract.at_hit, one=one)
+
     def price_tile(self, problem: BarrierProblem, plan: RecursionPlan, tol: Array, method: Recursion) -> TileResult:
         option, model, market = problem.contract, problem.model, problem.market
         now = today_of(market)
         life = option.expiry - now
         times = sample_times(now, life)
-        span = BarrierInterval(problem, times, tol, method, plan.runs)
+        span = self.interval_type(problem, times, tol, method, plan.runs)
         basis, life = span.basis, jnp.maximum(life, 1e-12)
         generator = BandedGenerator(basis) if is_banded(model) else DenseGenerator(basis, now, now + life)
 
@@ -84,7 +98,7 @@ class ContinuousBarrier(RecursionEngine):
         def one_run(run: TimeResolution) -> Array:
             at_spots = _polynomials_at_spots(span, run.share_of_modes)
             functions = einsum("pkn,pwn,i->pkiw", generator.functions, at_spots, at_variance).reshape(len(one), -1)
-            today = evolve(problem, generator, run, chosen(method.steps), payoffs, discounts=option.at_hit, one=one)
+            today = self.evolved(span, generator, run, chosen(method.steps), payoffs, one)
             return (functions * today).sum(axis=0)
 
         values = lax.map(one_run, resolutions(basis, plan.runs))

@@ -1,14 +1,13 @@
-"""Cash dividends under a Lévy model: Europeans, early exercise, barriers and contracts with a rule for each date.
+"""Cash dividends under a Lévy model: Europeans, early exercise, and contracts with a rule for each date.
 
 The value is stepped back through the contract's dates and the ex-dates on the grid of `dividend_grid.py`. At a time
 with the dividend `D`, the value just before follows from the value `V` just after as
 
     rule(max(S - D, 0), V(max(S - D, 0))),
 
-where the rule is an exercise, a payment or a knock, or on an ex-date alone nothing. An American and a continuous
-barrier are the limits of contracts whose dates cut each period between ex-dates into equal steps `h`. The gap falls as
-`a h + b h^(3/2)` for the first and about as `a h^(1/2) + b h` for the second, which Richardson's extrapolation removes.
-The error in space comes from two runs with wider cells.
+where the rule is an exercise, a payment or a knock, or on an ex-date alone nothing. An American is the limit of
+Bermudans whose dates cut each period between ex-dates into equal steps `h`. The gap falls as `a h + b h^(3/2)`, and
+Richardson's extrapolation removes both terms. The error in space comes from two runs with wider cells.
 """
 
 from collections.abc import Callable
@@ -43,7 +42,7 @@ from jaxprice.runtime.tiles import lay_out
 # The width of each run's cells, and the weights of the others' distances from the first. Those add up to the first's
 # error if it is of the first order in the cell, as under a model with no Brownian part.
 _CELLS, _CELL_WEIGHTS = np.array([1.0, 1.5, 2.0]), np.array([1.0, 0.5])
-# The four contracts that stand for continuous watching split each step of the coarsest into this many.
+# The four Bermudans that stand for an American split each step of the coarsest into this many.
 _SPLITS = np.array([1, 2, 4, 8], np.int32)
 # Next to the exercise boundary, a Bermudan misses up to this share of what waiting for one step costs: see `exercise`.
 _MISSED_SHARE = 0.34
@@ -66,15 +65,10 @@ def _is_exercised(problem: Problem) -> bool:
     return isinstance(problem.contract, European | Bermudan | American)
 
 
-def _is_continuous(problem: Problem) -> bool:
-    contract = problem.contract
-    return isinstance(contract, American) or (isinstance(contract, Survival) and contract.dates is None)
-
-
 def _dates(problem: Problem, now: Array) -> Array:
     """The contract's dates, with its expiry in the place of their padding, and once more at the end."""
     contract, expiry = problem.contract, as_float(problem.contract.expiry)
-    if not isinstance(contract, Scheduled) or contract.dates is None or not date_slots(contract):
+    if not isinstance(contract, Scheduled) or not date_slots(contract):
         return expiry[None]
     is_date = np.arange(date_slots(contract)) < date_count(contract)
     return jnp.append(jnp.where(is_date, date_times(contract, now), expiry), expiry)
@@ -111,18 +105,18 @@ def _exercise(problem: Problem, dates: Array) -> Rule:
     return rule
 
 
-def _date_rule(problem: Problem, dates: Array, continuous: bool) -> Rule:
-    """A continuous upper barrier sees the spot before a fall, and every other level the spot after it."""
+def _date_rule(problem: Problem, dates: Array) -> Rule:
+    """The rule of a date sees the spot after any fall."""
     contract = problem.contract
 
     def rule(grid: DividendGrid, after: Array, time: Array, amount: Array, discount: Array) -> Array:
         index = (dates < time).sum(dtype=jnp.int32)
         levels = as_float(contract.rule_levels(index))
-        levels += jnp.where(levels > 0, amount * as_float(np.array([1.0, 0.0, 1.0])) if continuous else amount, 0.0)
+        levels += jnp.where(levels > 0, amount, 0.0)
         order = jnp.argsort(lax.stop_gradient(levels))
         regions = in_regions(contract, index, time == dates[-1], order, grid.fallen(amount), after[..., None], discount)
         changes = grid.share_above(levels[order])[:, None] * jnp.diff(regions[..., 0], axis=0)
-        return jnp.where(continuous | (dates[index] == time), regions[0, ..., 0] + changes.sum(0), after)
+        return jnp.where(dates[index] == time, regions[0, ..., 0] + changes.sum(0), after)
 
     return rule
 
@@ -143,10 +137,10 @@ def _held(problem: Problem, grid: DividendGrid, steps: Steps, ex_dates: ExDates,
     return grid.at(values, jnp.atleast_1d(market.spot))
 
 
-def _limit(values: Array, orders: tuple[float, float]) -> tuple[Array, Array]:
-    """From the contracts of all `_SPLITS` on a first axis: the limit of the finest three, less that of the coarsest."""
+def _limit(values: Array) -> tuple[Array, Array]:
+    """From four Bermudans on a first axis: the limit of the finest three, and its distance from the coarsest's."""
     finest, coarsest = (
-        (as_float(limit_weights(_SPLITS[part], orders))[:, None, None] * values[part]).sum(0)
+        (as_float(limit_weights(_SPLITS[part], (1, 1.5)))[:, None, None] * values[part]).sum(0)
         for part in (np.s_[1:], np.s_[:-1])
     )
     return finest, jnp.abs(finest - coarsest)[0]
@@ -162,7 +156,7 @@ def _missed(problem: Problem, held: Array, wait: Array) -> Array:
 
 
 class DividendRecursion(RecursionEngine):
-    """Prices a European, a digital, early exercise, a `Survival` or a contract with date rules."""
+    """Prices a European, a digital, early exercise, a discrete `Survival` or a contract with date rules."""
 
     has_frequencies = False
 
@@ -179,23 +173,21 @@ class DividendRecursion(RecursionEngine):
         return RecursionPlan(lay_out(problem, self.tiling_of(problem)))
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
-        modes = {"modes": SizeChoices((4096, 16384), first=4096, traced=16384)}
-        if not _is_continuous(problem):
-            return modes
-        steps = (128, 512, 2048) if _is_exercised(problem) else (256, 1024)
-        return {**modes, "steps": SizeChoices(steps, first=steps[0], traced=steps[1])}
+        modes = {"modes": SizeChoices((4096, 16384), first=4096, traced=8192)}
+        steps = {"steps": SizeChoices((128, 512, 2048), first=128, traced=256)}
+        return modes | steps if isinstance(problem.contract, American) else modes
 
     def price_tile(self, problem: Problem, plan: RecursionPlan, tol: Array, method: Recursion) -> TileResult:
         contract, market, now = problem.contract, problem.market, as_float(today_of(problem.market))
-        exercised, continuous, dates = _is_exercised(problem), _is_continuous(problem), _dates(problem, now)
+        exercised, american, dates = _is_exercised(problem), isinstance(contract, American), _dates(problem, now)
         ex_dates = ex_dates_of(market, contract.expiry, dates)
         assert ex_dates
         times, (low, high) = ex_dates.among(dates), log_range(problem, ex_dates, tol)
         if exercised:
             rule, units = _exercise(problem, dates), jnp.ones(1)
-        else:  # A continuous barrier has the rule of its first date at every time.
-            ruled = replaced(problem, contract=with_date_rule(replaced(contract, dates=1) if continuous else contract))
-            rule, units = _date_rule(ruled, dates, continuous), as_float(ruled.contract.layers_held())
+        else:
+            ruled = replaced(problem, contract=with_date_rule(contract))
+            rule, units = _date_rule(ruled, dates), as_float(ruled.contract.layers_held())
 
         def held(steps: Steps) -> Array:
             """With the axes (run, element)."""
@@ -214,23 +206,21 @@ class DividendRecursion(RecursionEngine):
             if not exercised:
                 return values
             intrinsic = contract.right * (market.spot - contract.strike)
-            return jnp.where((continuous | (dates[0] <= now)) & (intrinsic > values), intrinsic, values)
+            return jnp.where((american | (dates[0] <= now)) & (intrinsic > values), intrinsic, values)
 
         by_steps = []
-        if continuous:
+        if american:
             least = -(-chosen(method.steps) // _SPLITS[-1].item())
             waiting = lax.map(lambda split: held(_even(times, now, least, split)), _SPLITS)
-            values, gap = _limit(with_exercise_today(waiting), (1.0, 1.5) if exercised else (0.5, 1.0))
-            if exercised:
-                gap += _missed(problem, waiting[-1, 0], _even(times, now, least, _SPLITS[-1]).ends[0])
-            by_steps = [gap]
+            values, gap = _limit(with_exercise_today(waiting))
+            by_steps = [gap + _missed(problem, waiting[-1, 0], _even(times, now, least, _SPLITS[-1]).ends[0])]
         else:
             values = held(_through(times, now))
         values = with_exercise_today(values)
         by_modes = (as_float(_CELL_WEIGHTS[: len(values) - 1, None]) * jnp.abs(values[1:] - values[0])).sum(0)
         errors = lax.stop_gradient(jnp.stack([by_modes, *by_steps], axis=-1))
         error = errors.sum(-1) + _UNSEEN * tol * problem.scale + 64 * epsilon() * (problem.scale + jnp.abs(values[0]))
-        if not exercised and not continuous:  # Only one rule is applied today, however many dates fall on it.
+        if not exercised:  # Only one rule is applied today, however many dates fall on it.
             error = jnp.where((contract.expiry <= now) & (date_count(ruled.contract) > 1), jnp.inf, error)
         is_option = exercised or isinstance(contract, Survival | Digital)
         return TileResult(not_negative(values[0]) if is_option else values[0], error, errors, jnp.zeros_like(error))
