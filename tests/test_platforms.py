@@ -48,7 +48,9 @@ def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
     assert_lowers_for_cuda(jax.value_and_grad(price, (0, 1)), model, market)
 
 
-@pytest.mark.parametrize("option", [jp.European([90.0, 100.0], 1.0), jp.Digital(100.0, 1.0)], ids=["forward", "dated"])
+@pytest.mark.parametrize(
+    "option", [jp.European([90.0, 100.0], 1.0), pytest.param(jp.Digital(100.0, 1.0), marks=pytest.mark.slow)]
+)
 def test_cash_dividends_on_the_grid_lower_for_cuda(option):
     assert_lowers_for_cuda(jax.grad(lambda x: jp.price(option, BLACK, x, method="grid").sum()), _PAYING)
 
