@@ -106,6 +106,25 @@ def test_a_fall_can_cross_a_continuous_barrier(method):
     assert_prices(barrier(90.0, "down-and-out"), BLACK, ONE, method, call)
 
 
+def test_no_volatility_follows_the_forward_on_the_grid():
+    still, market, bond = jp.BlackScholes(0.0), paying([0.25, 0.75], [3.0, 3.0]), lambda time: np.exp(-RATE * time)
+    left = 100 - 3 * bond(0.25) - 3 * bond(0.75)
+    for option, expected in [
+        (jp.European(90.0, 1.0), left - 90 * bond(1.0)),
+        (jp.American(90.0, 1.0), 100 - 90 * bond(0.25)),
+        (jp.American(110.0, 1.0, right="put"), 110 * bond(0.75) - left),
+        (jp.Barrier(90.0, 1.0, barrier=97.5, kind="down-and-out", rebate=1.0), bond(0.75)),
+        (jp.Barrier(90.0, 1.0, barrier=100.5, kind="up-and-in"), left - 90 * bond(1.0)),
+    ]:
+        assert_prices(option, still, market, "grid", expected, 1e-12)
+
+
+@pytest.mark.parametrize("method", ["grid", "recursion"])
+def test_a_batch_may_hold_options_that_expire_before_any_dividend(method):
+    expected = [5.0, black(100.0, 95.0, 0.1), black(100.0, 101.0, 0.5)]
+    assert_prices(jp.European(95.0, [0.0, 0.1, 0.5]), BLACK, ONE, method, expected, 1e-12)
+
+
 @pytest.mark.parametrize("method", [pytest.param("grid", marks=slow), "recursion", "simulation"])
 def test_a_fixing_on_an_ex_date_sees_the_spot_after_it(method):
     option = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=[0.3])
@@ -174,7 +193,7 @@ def test_a_continuous_lookback_is_the_integral_of_its_touches():
         (jp.Barrier(100.0, 1.0, barrier=85.0, kind="down-and-in", right="put", dates=12), SINGLE["Bates"], "grid"),
         (jp.DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0, dates=8, rebate=2.0), SINGLE["Kou"], "recursion"),
         (jp.European(90.0, 1.0, right="put"), SINGLE["VarianceGamma"], "recursion"),
-        (jp.European(90.0, 1.0, right="put"), Displaced(0.2, 60.0), "grid"),
+        (jp.European(90.0, 1.0, right="put"), Displaced(0.15, 50.0), "grid"),
     ],
     ids=lambda x: type(x).__name__,
 )
@@ -243,7 +262,7 @@ def test_simulated_paths_fall_on_their_ex_dates():
 
 @slow
 def test_a_book_and_its_scenarios_keep_the_dividends(tmp_path):
-    (tmp_path / "book.csv").write_text("type,strike,expiry,right\nEuropean,100,1.0,call\n")
+    (tmp_path / "book.csv").write_text("contract,strike,expiry,right\nEuropean,100,1.0,call\n")
     risk = jp.scenario_risk(tmp_path / "book.csv", BLACK, paying([1.0], [6.0]), spot_shifts=[0.1], vol_shifts=[0.0])
     np.testing.assert_allclose([risk.base, risk.value[0, 0]], black(np.array([100.0, 110.0]), 106.0, 1.0), atol=1e-3)
 

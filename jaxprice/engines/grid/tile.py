@@ -46,6 +46,8 @@ from jaxprice.runtime.pytree import replaced
 _SAMPLES = 512
 # This share of the allowed error is added to every estimate, for errors that no difference between passes reveals.
 UNSEEN = 0.1
+# The forward's path is of use only if cash dividends leave at least this share of the spot.
+_LEAST_LEFT = 0.01
 
 
 class Fixings(NamedTuple):
@@ -141,24 +143,23 @@ def price_tile(
     return price, error, jnp.stack([in_space, in_time], axis=1) / allowed[:, None]
 
 
+def _samples(edges: Array, dates: Array | None) -> Array:
+    """The times at which the forward's path matters: the `dates` and the expiry, or with none, many in no order."""
+    if dates is not None:
+        return jnp.append(dates, edges[0])
+    return jnp.append(edges[-1] + (edges[0] - edges[-1]) * as_float(np.arange(1, _SAMPLES) / _SAMPLES), edges)
+
+
 def _along_forward(
     problem: Problem, timeline: TimeGrid, extent: GridExtent, dates: Array | None
 ) -> tuple[Array, Array]:
     """The value if the spot keeps to its forward, and its error, which is large unless the spot can hardly move."""
-    claim: Claim = problem.contract
     if problem.market.cash_dividends is not None:
-        # The path of the forward serves only an element that expires before the first dividend.
-        plain = replaced(problem, market=without_cash_dividends(problem.market))
-        plain = replaced(plain, contract=replaced(claim, early=claim.american))
-        value, error = _along_forward(plain, timeline, extent, dates)
-        return value, jnp.where(extent.cash == 0, error, jnp.inf)
+        return _along_falling_forward(problem, timeline, extent, dates)
+    claim: Claim = problem.contract
     market, edges = problem.market, timeline.edges
-    life = edges[0] - edges[-1]
-    if dates is None:
-        times = jnp.append(edges[-1] + life * as_float(np.arange(1, _SAMPLES) / _SAMPLES), edges)
-        times = times[jnp.argsort(lax.stop_gradient(times))]
-    else:
-        times = jnp.append(dates, edges[0])
+    times = _samples(edges, dates)
+    times = times[jnp.argsort(lax.stop_gradient(times))] if dates is None else times
     carry, discount = log_growth(market, edges[-1], times)[:, None], market.discount(times)[:, None]
     gains = discount * claim.right * (market.spot * jnp.exp(carry) - claim.units * claim.strike)
     best = jnp.take_along_axis(gains, jnp.argmax(gains, axis=0)[None], axis=0)[0]
@@ -173,3 +174,38 @@ def _along_forward(
     # A claim with no early exercise is a knock-out or its rebate.
     value, error = certain_value(problem, times, carry, extent.spot)
     return jnp.where(claim.early > 0, best, value), lax.stop_gradient(jnp.where(claim.early > 0, best_error, error))
+
+
+def _along_falling_forward(
+    problem: Problem, timeline: TimeGrid, extent: GridExtent, dates: Array | None
+) -> tuple[Array, Array]:
+    """The same under cash dividends. The path is also sampled just before each fall, unless there are `dates`."""
+    claim, market, edges = problem.contract, problem.market, timeline.edges
+    ex_dates = ex_dates_of(market, claim.expiry, dates)
+    assert ex_dates
+    worth = ex_dates.amounts * jnp.exp(-log_growth(market, edges[-1], ex_dates.times))
+    left = lax.stop_gradient(1 - worth.sum() / jnp.min(market.spot))
+    # A spot that may fall to 0 is left to the grid, and its path here must only stay finite.
+    worth, times = jnp.where(left > _LEAST_LEFT, worth, 0.0), _samples(edges, dates)
+    paid = ex_dates.times <= times[:, None]
+    if dates is None:
+        times, paid = jnp.append(ex_dates.times, times), jnp.append(ex_dates.times < ex_dates.times[:, None], paid, 0)
+        order = jnp.argsort(lax.stop_gradient(times), stable=True)
+        times, paid = times[order], paid[order]
+    carry, discount = log_growth(market, edges[-1], times)[:, None], market.discount(times)[:, None]
+    path = carry + jnp.log1p(-jnp.where(paid, worth, 0.0).sum(1, keepdims=True) / market.spot)
+    gains = discount * claim.right * (market.spot * jnp.exp(path) - claim.strike)
+    best = jnp.take_along_axis(gains, jnp.argmax(gains, axis=0)[None], axis=0)[0]
+    # Dividends magnify the moves of the log-spot, and the best time to exercise may lie between two samples.
+    error = (
+        market.spot * jnp.expm1(extent.spot.either / jnp.maximum(left, _LEAST_LEFT)) * (discount * jnp.exp(carry)).max()
+    )
+    error += market.spot * jnp.abs(carry[-1] * (jnp.log(discount[-1]) + carry[-1])) / _SAMPLES**2
+    value = jnp.where(best > 0, best, 0.0)
+    if dates is None:
+        # With its spot less the dividends' worth, a market without them has the same forward at expiry.
+        ex_cash = replaced(without_cash_dividends(market), spot=market.spot - worth.sum())
+        moves = path - jnp.log(ex_cash.spot / market.spot)
+        held, doubt = certain_value(replaced(problem, market=ex_cash), times, moves, extent.spot)
+        value, error = jnp.where(claim.american > 0, value, held), error + jnp.where(claim.american > 0, 0.0, doubt)
+    return value, lax.stop_gradient(jnp.where(left > _LEAST_LEFT, error, jnp.inf))
