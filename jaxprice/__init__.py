@@ -21,9 +21,11 @@ from jaxprice.engines.methods import FixedPoint, Fourier, Grid, Lattice, Recursi
 from jaxprice.files.books import Book, read_book
 from jaxprice.files.chains import read_quotes
 from jaxprice.files.saved_fits import load_fit
-from jaxprice.market.curves import PiecewiseConstant, PiecewiseLinear, zero_curve
+from jaxprice.market.curves import PiecewiseConstant, PiecewiseLinear, vol_curve, zero_curve
 from jaxprice.market.dividends import Dividends
 from jaxprice.market.market import Market
+from jaxprice.market.schedules import schedule
+from jaxprice.market.settlement import SETTLEMENTS
 from jaxprice.models.base import AffineModel, LevyModel, Model, TransformModel, parameter
 from jaxprice.models.bates import Bates
 from jaxprice.models.black_scholes import BlackScholes
@@ -50,6 +52,7 @@ from jaxprice.models.nig import NIG
 from jaxprice.models.normal_jumps import NormalJumps
 from jaxprice.models.variance_gamma import VarianceGamma
 from jaxprice.pricing.characteristic import characteristic_function
+from jaxprice.pricing.deltas import strike_from_delta
 from jaxprice.pricing.greeks import Greeks, greeks
 from jaxprice.pricing.implied import implied_vol
 from jaxprice.pricing.price import Valuation, price, valuation
@@ -62,6 +65,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CGMY",
     "NIG",
+    "SETTLEMENTS",
     "AccuracyWarning",
     "AffineModel",
     "American",
@@ -140,8 +144,11 @@ __all__ = [
     "read_book",
     "read_quotes",
     "scenario_risk",
+    "schedule",
     "simulate",
+    "strike_from_delta",
     "valuation",
+    "vol_curve",
     "vol_residuals",
     "zero_curve",
 ]

@@ -17,6 +17,7 @@ from jaxprice.calibration.loop import minimise
 from jaxprice.calibration.task import task_of
 
 DAX, SPX, CRASH = "dax_2002-07-05.csv", "cboe_old_spx_2011-01-24.csv", "cboe_mid_spx_2020-03-22.dat"
+APPLE = "cboe_mid_aapl_2019-08-25.dat"
 ORDERS = (16, 24, 32, 48, 64, 96, 128, 192)
 
 

@@ -1,16 +1,19 @@
 """How time and memory grow, what Greeks cost, and how long a new process takes."""
 
 import tempfile
+import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxprice as jp
 from experiments.benchmark import quantlib_fit
 from experiments.benchmark.cases import MARKET, A, heston, knock_out
-from experiments.benchmark.fits import CRASH, SPX, chain
+from experiments.benchmark.fits import APPLE, CRASH, SPX, chain
 from experiments.benchmark.processes import process
 from experiments.benchmark.race import duration, medians
 
@@ -119,4 +122,61 @@ def books() -> Iterator[str]:
                     yield f"| {label} | {count:,} | {duration(usage.wall)} | {usage.memory} |"
 
 
-STUDIES = {"greeks": greeks, "tenfold": tenfold, "reading": reading, "start": start, "books": books}
+def formats() -> Iterator[str]:
+    yield "| A million Europeans under Heston, full store | Time | CPU time | Peak memory |\n|---|---|---|---|"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _book(folder / "book.csv", 1_000_000, barriers=False)
+        pd.read_csv(folder / "book.csv").to_parquet(folder / "book.parquet")
+        for warming, kind in (True, "Parquet"), (False, "Parquet"), (False, "CSV"):
+            book, out = (folder / f"{stem}.{kind.lower()}" for stem in ("book", "out"))
+            usage = process("-m", "jaxprice", "price", book, *_HESTON_FLAGS, "--out", out, store=folder / "store")
+            if not warming:
+                yield f"| {kind} to {kind} | {duration(usage.wall)} | {duration(usage.cpu)} | {usage.memory} |"
+
+
+def american_chain() -> Iterator[str]:
+    if (path := chain(APPLE)) is None:
+        return
+    dividends = jp.Dividends((76 + 91 * np.arange(8)) / 365, np.full(8, 0.8))
+    yield "| Reading 1,398 American options | First call | Time |\n|---|---|---|"
+    for label, options in {
+        "With a rate": {"rate": 0.02},
+        "With a rate and eight cash dividends": {"rate": 0.02, "cash_dividends": dividends},
+        "With neither, so that it searches for the rate": {},
+    }.items():
+        times = []
+        for _ in range(4):
+            started = time.perf_counter()
+            with warnings.catch_warnings(action="ignore", category=jp.CalibrationWarning):
+                jp.read_quotes(path, **options)
+            times.append(time.perf_counter() - started)
+        yield f"| {label} | {duration(times[0])} | {duration(float(np.median(times[1:])))} |"
+
+
+def schedules() -> Iterator[str]:
+    yield "| A year of daily dates under Heston | Even | On New York's calendar | Ratio |\n|---|---|---|---|"
+    for label, kind, date in (
+        ("`Barrier`", jp.Barrier, "2026-03-02"),
+        ("`Barrier`, with times of day", jp.Barrier, "2026-03-02 10:00"),
+        ("`AsianBarrier`", jp.AsianBarrier, "2026-03-02"),
+    ):
+        dates = jp.schedule(date, "2027-03-02", "daily", calendar="XNYS")
+        options = [kind(100.0, dates[-1], barrier=90.0, kind="down-and-out", dates=x) for x in (len(dates), dates)]
+        calls = [lambda nudge, option=option: jp.price(option, heston(A, nudge), MARKET) for option in options]
+        for call in calls:
+            call(1.0)
+        (even, _), (listed, _) = medians(*calls)
+        yield f"| {label} | {duration(even)} | {duration(listed)} | {listed / even:.1f} |"
+
+
+STUDIES = {
+    "greeks": greeks,
+    "tenfold": tenfold,
+    "schedules": schedules,
+    "reading": reading,
+    "american-chain": american_chain,
+    "start": start,
+    "books": books,
+    "formats": formats,
+}

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxprice.books.clocks import clocks_of, market_on
 from jaxprice.books.pieces import cut, family
 from jaxprice.calibration.fit import Fit
-from jaxprice.files.books import Batch, Book, read_book, taken
+from jaxprice.files.books import ANY_UNDERLYING, Batch, Book, read_on_clocks, taken
+from jaxprice.files.sheet import Dialect
 from jaxprice.market.checking import check
 from jaxprice.market.market import Market
+from jaxprice.market.moments import When, as_when
 from jaxprice.market.units import TIME
 from jaxprice.models.base import Model, is_joint
 from jaxprice.runtime import activity, blas, memory
@@ -20,34 +23,38 @@ from jaxprice.runtime.warnings import AccuracyWarning, UnitsWarning, muted, warn
 
 # A larger batch whose halves are refused alike is refused whole.
 _MOST_SEARCHED = 1 << 10
-_ANY = ""
 
 
 class Setting:
     """A book with the model and market of each of its underlyings."""
 
-    def __init__(self, book: Any, model: Any, market: Any, date: Any) -> None:
-        models = model if isinstance(model, Mapping) else {_ANY: model}
-        self.worlds, dates = {}, set()
+    def __init__(
+        self, book: Any, model: Any, market: Any, date: Any, calendar: Any = None, columns: Any = None
+    ) -> None:
+        if isinstance(book, Book) and any(x is not None for x in (date, calendar, columns)):
+            raise ValueError("a Book has been read already: give date, calendar and columns to read_book")
+        models = model if isinstance(model, Mapping) else {ANY_UNDERLYING: model}
+        fits = {name: one for name, one in models.items() if isinstance(one, Fit)}
+        clocks = clocks_of(fits, _read_at(book) if isinstance(book, Book) else as_when("date", date))
+        self.worlds = {}
         for name, one in models.items():
             own: Any = market.get(name) if isinstance(market, Mapping) else market
             if isinstance(one, Fit):
-                dates.add(one.date)
-                one, own = one.model, one.market if own is None else own
+                one, own = one.model, market_on(one, clocks.get(str(name).casefold())) if own is None else own
             check_type("model", one, Model, "BlackScholes(vol=0.2), or a Fit")
             check_type("market", own, Market, "Market(spot=100.0, rate=0.03)")
             per_asset = np.shape(own.spot)[-1:] if is_joint(one) else ()
             if check(one, 1.0).shape or check(own, 1.0).shape != per_asset:
                 raise ValueError("a book takes one model and one market. For ladders of spots, use scenario_risk")
             self.worlds[str(name).casefold()] = one, own
-        if date is None and len(dates - {None}) > 1:
-            raise ValueError("the fits have different dates: say which to count from with --date (date=)")
-        if isinstance(book, Book) and date is not None:
-            raise ValueError("a Book has counted its times already: give date to read_book")
-        self.book = book if isinstance(book, Book) else read_book(book, date=date or next(iter(dates - {None}), None))
+        if not isinstance(book, Book):
+            book = read_on_clocks(book, clocks, Dialect(), calendar, columns)
+        elif fits and book._counted_on and set(clocks.values()) != set(book._clocks.values()):
+            book = book._counted_on(clocks)
+        self.book: Book = book
 
         named = sorted({batch.underlying.casefold() for batch in self.book._batches} - {""})
-        if _ANY in self.worlds and len(named) > 1:
+        if ANY_UNDERLYING in self.worlds and len(named) > 1:
             raise ValueError(
                 f"the book has trades on several underlyings ({', '.join(named):.200}), but there is one model: give "
                 "--fit NAME=FILE for each, or in Python a mapping from names to fits or models"
@@ -58,7 +65,7 @@ class Setting:
                 warn(f"The expiry in row {row} is {expiry:g}, and is used as given. {TIME.hint}", UnitsWarning)
 
     def world(self, batch: Batch) -> tuple[Any, Market]:
-        found = self.worlds.get(_ANY) or self.worlds.get(batch.underlying.casefold())
+        found = self.worlds.get(ANY_UNDERLYING) or self.worlds.get(batch.underlying.casefold())
         if found is None:
             raise ValueError(f"no model is given for the underlying {batch.underlying!r:.40}")
         return found
@@ -92,6 +99,11 @@ class Setting:
                 else:
                     results.append(part)
         return results, dict(sorted(faults.items()))
+
+
+def _read_at(book: Book) -> When | None:
+    """The date that a book was read with."""
+    return next((clock.now for clock in book._clocks.values()), None)
 
 
 def _attempt(work: Callable[[Batch], Arrays], batch: Batch) -> Arrays:

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +70,7 @@ class PricedBook:
         return pandas.DataFrame(self._columns())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results atomically, as CSV, or as a workbook if the name ends in .xlsx."""
+        """Write the results atomically, as CSV, or by the name's ending as .xlsx or .parquet."""
         write_table(path, self._columns())
 
 
@@ -83,16 +83,19 @@ def price_book(
     greeks: bool | str | Iterable[str] = False,
     tol: float | None = None,
     progress: Progress | None = None,
+    calendar: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
 ) -> PricedBook:
     """Price every trade, in batches of like trades that are shared among all cores, devices and processes.
 
     Args:
         book: A path, a DataFrame, or a `Book` from `read_book`.
-        model: A model, or a `Fit`, which also brings its market and date. For a book with a column `underlying`,
+        model: A model, or a `Fit`, which also brings its market and clock. For a book with a column `underlying`,
             `model` and `market` may be mappings from the names in it.
-        date: The day that dates in the book count from. The default is the fit's.
+        date: The day or moment that dates in the book count from. The default is the fit's.
         greeks: True for all but the model's, or their names. "model" adds a column `d_name` for each parameter.
         progress: Called with the number of pieces done and their total.
+        calendar, columns: As for `read_book`.
 
     A trade that cannot be priced does not stop the others: its `status` says why, and there is a `BookWarning`.
     """
@@ -101,28 +104,28 @@ def price_book(
         if name not in (*GREEKS, "model"):
             raise ValueError(f"greeks must name some of {', '.join(GREEKS)}, model, but got {name!r:.80}")
     check_tol(tol, 1e-10)
-    setting = Setting(book, model, market, date)
+    setting = Setting(book, model, market, date, calendar, columns)
 
     def work(batch: Batch) -> Arrays:
         terms = batch.contract, *setting.world(batch)
-        columns: dict[str, Any] = {}
+        numbers: dict[str, Any] = {}
         if names:
             found, derivatives = valued_greeks(*terms, tol=tol, which=names)
-            columns.update(_greek_columns(derivatives, names))
+            numbers.update(_greek_columns(derivatives, names))
         else:
             found = valuation(*terms, tol=tol)
-        columns.update(price=found.price, error=found.error, converged=found.converged)
-        return {name: np.asarray(x) for name, x in columns.items()}
+        numbers.update(price=found.price, error=found.error, converged=found.converged)
+        return {name: np.asarray(x) for name, x in numbers.items()}
 
     results, faults = setting.run(work, 1, (names, tol), progress)
     size = len(setting.book)
     found = dict.fromkeys(["price", "error", "converged", *(name for result in results for name in result)])
-    columns = {name: np.full(size, np.nan) for name in found if name != "trades"}
+    numbers = {name: np.full(size, np.nan) for name in found if name != "trades"}
     status = [OK] * size
     for result in results:
         trades = result.pop("trades")
         for name, values in result.items():
-            columns[name][trades] = values
+            numbers[name][trades] = values
         for index in np.flatnonzero(~np.all([np.isfinite(x) for x in result.values()], axis=0) | ~result["converged"]):
             row, error = setting.book.row[trades[index]], result["error"][index]
             if not np.isfinite(result["price"][index]):
@@ -133,7 +136,7 @@ def price_book(
                 status[trades[index]] = f"inaccurate: row {row}: a Greek is not finite"
     for trade, reason in faults.items():
         status[trade] = f"error: {reason}"
-    for column in columns.values():
+    for column in numbers.values():
         column[list(faults)] = np.nan
     if faults:
         first = faults[min(faults)]
@@ -146,10 +149,10 @@ def price_book(
     # A Greek that the model lacks still has its column, so that scripts can rely on it.
     ordered: dict[str, np.ndarray] = {}
     for name in names:
-        own = {x: y for x, y in columns.items() if x.partition("[")[0] == name or (name == "model" and x[:2] == "d_")}
+        own = {x: y for x, y in numbers.items() if x.partition("[")[0] == name or (name == "model" and x[:2] == "d_")}
         ordered.update(own or ({} if name == "model" else {name: np.full(size, np.nan)}))
     read = setting.book
-    return PricedBook(read.id, read.quantity, columns["price"], columns["error"], ordered, status, read.notes)
+    return PricedBook(read.id, read.quantity, numbers["price"], numbers["error"], ordered, status, read.notes)
 
 
 def _greek_columns(found: Any, names: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,11 +50,20 @@ class ScenarioRisk:
         """Whether every trade was priced to its tolerance in every scenario."""
         return not (self.faults or self.inaccurate)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a row per scenario, atomically, as CSV, or as a workbook if the name ends in .xlsx."""
+    def _columns(self) -> dict[str, np.ndarray]:
         spot, vol = np.meshgrid(self.spot_shifts, self.vol_shifts, indexing="ij")
         columns = {"spot_shift": spot, "vol_shift": vol, "value": self.value, "pnl": self.pnl, "error": self.error}
-        write_table(path, {name: x.ravel() for name, x in columns.items()})
+        return {name: x.ravel() for name, x in columns.items()}
+
+    def to_frame(self) -> Any:
+        """The results as a pandas DataFrame, with a row per scenario."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a row per scenario, atomically, as CSV, or by the name's ending as .xlsx or .parquet."""
+        write_table(path, self._columns())
 
 
 def _shifts(name: str, given: Numeric) -> np.ndarray:
@@ -94,6 +104,8 @@ def scenario_risk(
     date: datetime.date | str | None = None,
     tol: float | None = None,
     progress: Progress | None = None,
+    calendar: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
 ) -> ScenarioRisk:
     """Revalue a book under every pair of shifts. The other arguments are those of `price_book`.
 
@@ -102,8 +114,8 @@ def scenario_risk(
     """
     spot_shifts, vol_shifts = _shifts("spot_shifts", spot_shifts), _shifts("vol_shifts", vol_shifts)
     check_tol(tol, 1e-10)
-    setting = Setting(book, model, market, date)
-    (spots, rows), (vols, columns) = (
+    setting = Setting(book, model, market, date, calendar, columns)
+    (spots, by_spot), (vols, by_vol) = (
         np.unique(np.append(x, 0.0), return_inverse=True) for x in (spot_shifts, vol_shifts)
     )
     models = {id(one): [_vol_shifted(one, shift) for shift in vols.tolist()] for one, _ in setting.worlds.values()}
@@ -133,5 +145,5 @@ def scenario_risk(
         warn(
             f"{inaccurate:,} of {size:,} trades miss their tolerance in some scenario: see the error.", AccuracyWarning
         )
-    grid, base = np.ix_(rows[:-1], columns[:-1]), float(value[rows[-1], columns[-1]])
+    grid, base = np.ix_(by_spot[:-1], by_vol[:-1]), float(value[by_spot[-1], by_vol[-1]])
     return ScenarioRisk(spot_shifts, vol_shifts, value[grid], error[grid], base, tuple(faults.values()), inaccurate)

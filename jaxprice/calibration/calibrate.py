@@ -9,6 +9,7 @@ import optax
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.search import search
 from jaxprice.calibration.task import Task, task_of
+from jaxprice.calibration.verdict import problems_of
 from jaxprice.models.heston import Heston
 from jaxprice.quotes.quotes import CalibrationWarning, Quotes
 from jaxprice.runtime.devices import map_sharded
@@ -49,7 +50,8 @@ def calibrate(
         starts: The number of starting points, run together. The best result is kept.
         max_steps: The most steps from each start.
 
-    A `CalibrationWarning` says if the fit has not converged, or names the parameters that the quotes leave open.
+    A `CalibrationWarning` says if the fit has not converged, is far from its quotes or is on the edge of its search,
+    and `Fit.ok` is then false. Another names the parameters that the quotes leave open.
     """
     task = task_of(
         quotes,
@@ -113,10 +115,13 @@ def _report(task: Task, found: dict[str, np.ndarray], prefix: str) -> Fit:
             "Allow more steps, try several starts, or bound or fix a parameter.",
             CalibrationWarning,
         )
+    for problem in (problems := problems_of(task, x, residuals)):
+        warn(prefix + problem, CalibrationWarning)
     if undetermined:
         warn(
             f"{prefix}These quotes do not determine {', '.join(undetermined)}: very different values fit about as "
             "well. Add expiries or strikes, or fix some parameters.",
             CalibrationWarning,
         )
-    return Fit(model, quotes.market, residuals, rmse, converged, steps, stderr, quotes.date, undetermined)
+    fit = model, quotes.market, residuals, rmse, converged, steps, stderr, quotes.date, undetermined
+    return Fit(*fit, quotes.moment, problems, quotes._settlement)

@@ -81,6 +81,13 @@ def labels(name: str, leaf: Numeric) -> list[str]:
     return [f"{name}[{index}]" for index in range(np.size(leaf))] if np.ndim(leaf) else [name]
 
 
+def search_limits(coordinates: Coordinates) -> np.ndarray:
+    """The lower and the upper limit that each coordinate has without any bound of the caller's."""
+    _, _, odd, capped = coordinates.table[:4]
+    ends = [np.array(x)[:, None] for x in (_NO_END, _TWO_ENDS, _ONE_END)]
+    return np.where(odd, ends[0], np.where(capped, *ends[1:]))
+
+
 def _inverse(table: np.ndarray, values: np.ndarray) -> np.ndarray:
     origin, scale, odd, capped = table[:4]
     share = (values - origin) / scale

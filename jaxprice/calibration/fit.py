@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxprice.market.curves import FUNCTIONS
 from jaxprice.market.market import Market
+from jaxprice.market.settlement import Settlement
 from jaxprice.runtime.atomic import replacing
 from jaxprice.runtime.pytree import Value
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,8 @@ class Fit:
 
     `residuals` is the model's volatility less the market's for each quote, and `rmse` their unweighted root mean
     square. `stderr` has the model's own class, and holds each parameter's standard error: 0 for one that is fixed or
-    on a bound. `undetermined` names the parameters that the quotes leave open. `date` is the quotes' date.
+    on a bound. `undetermined` names the parameters that the quotes leave open. `date` and `moment` are the quotes'.
+    `problems` says, in a sentence each, why the fit should not be used as it is.
     """
 
     model: Any
@@ -35,6 +37,14 @@ class Fit:
     stderr: Any
     date: datetime.date | None = None
     undetermined: tuple[str, ...] = ()
+    moment: datetime.datetime | None = None
+    problems: tuple[str, ...] = ()
+    _settlement: Settlement | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether the fit has converged, is near its quotes, and is not on the edge of its search."""
+        return self.converged and not self.problems
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fit):
@@ -43,7 +53,8 @@ class Fit:
         return mine == theirs and np.array_equal(self.residuals, other.residuals, equal_nan=True)
 
     def __repr__(self) -> str:
-        return f"Fit({self.model}, rmse={self.rmse:.6g}, converged={self.converged}, steps={self.steps})"
+        problems = f", problems={self.problems}" if self.problems else ""
+        return f"Fit({self.model}, rmse={self.rmse:.6g}, converged={self.converged}, steps={self.steps}{problems})"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, atomically. `load_fit` gives back every number exactly."""
@@ -55,15 +66,23 @@ class Fit:
         return {
             "format_version": FORMAT_VERSION,
             "date": None if self.date is None else self.date.isoformat(),
+            "moment": None if self.moment is None else self.moment.isoformat(),
+            "settlement": None if self._settlement is None else _settlement_record(self._settlement),
             "model": _plain(self.model),
             "stderr": _plain(self.stderr),
             "undetermined": list(self.undetermined),
             "rmse": _plain(self.rmse),
             "converged": bool(self.converged),
+            "problems": list(self.problems),
             "steps": int(self.steps),
             "market": _plain(self.market),
             "residuals": _plain(self.residuals),
         }
+
+
+def _settlement_record(settlement: Settlement) -> dict[str, Any]:
+    listed = {day.isoformat(): moment.isoformat() for day, moment in settlement.listed}
+    return {"usual": str(settlement), "listed": listed, "twice": [day.isoformat() for day in settlement.twice]}
 
 
 def _plain(value: Any) -> Any:

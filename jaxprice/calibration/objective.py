@@ -17,11 +17,12 @@ from jaxprice.engines.black.host import outer_right, value_of, vega_of
 from jaxprice.engines.fourier import filon
 from jaxprice.engines.transform import log_moment, matching_variance
 from jaxprice.market.curves import Curve
-from jaxprice.market.market import Market
+from jaxprice.market.market import Market, without_idle_dividends
 from jaxprice.models.base import Model
 from jaxprice.numerics.precision import Numeric
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.numerics.rounding import round_up
-from jaxprice.pricing.implied import black_vol
+from jaxprice.pricing.implied import black_vol, implied_vol
 from jaxprice.pricing.price import price
 from jaxprice.quotes.implied import require_float64
 from jaxprice.quotes.quotes import Quotes
@@ -152,6 +153,7 @@ def _vols(value: Array, moneyness: Array, expiry: Array) -> Array:
     return floored_vol(value, moneyness, expiry, NO_FLOOR)
 
 
+@with_usual_promotion
 def vol_residuals(model: Model, quotes: Quotes) -> Array:
     """The model's implied volatility less the market's, for each quote.
 
@@ -161,5 +163,8 @@ def vol_residuals(model: Model, quotes: Quotes) -> Array:
     check_type("quotes", quotes, Quotes, "read_quotes('chain.csv')")
     require_float64()
     moneyness = quotes.strike / quotes.forward
+    if without_idle_dividends(quotes.market, quotes.expiry).cash_dividends is not None:
+        options = European(quotes.strike, quotes.expiry, right=outer_right(moneyness))
+        return implied_vol(price(options, model, quotes.market), options, quotes.market) - quotes.implied_vol
     value = price(European(moneyness, quotes.expiry, right=outer_right(moneyness)), model, UNIT_MARKET)
     return _vols(value, moneyness, quotes.expiry) - quotes.implied_vol

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxprice.calibration.cash_dividends import dividend_effect, needs_correction
 from jaxprice.calibration.loop import LoopResult, minimise
 from jaxprice.calibration.objective import NO_FLOOR, UNIT_MARKET, floored
 from jaxprice.calibration.starts import scattered, typical_values, with_values
@@ -13,8 +14,10 @@ from jaxprice.contracts.european import European
 from jaxprice.engines.base import EXACT
 from jaxprice.engines.black.host import outer_right
 from jaxprice.engines.fourier import filon
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.price import valuation
 from jaxprice.quotes.implied import vol_of
+from jaxprice.runtime.warnings import UnitsWarning, muted
 
 # An end point this far from typical values, in coordinates, may be on a plateau rather than at a minimum.
 _FAR = 5.0
@@ -27,6 +30,8 @@ _CLEAR_OF_FLOOR = 1e4
 # The quadrature has misled the search if its volatilities are off by more than this share of the residuals, plus this.
 _MISLED = 1e-3, 1e-8
 _CORRECTIONS = 6
+# The effect of cash dividends is measured again until it changes by less than this, or this share of the residuals.
+_STEADY = 2e-5, 0.02
 
 
 def _run(task: Task, starts: np.ndarray) -> LoopResult:
@@ -93,8 +98,30 @@ def _audit(task: Task, outcome: LoopResult) -> _Audit:
     return _Audit(vol, accurate, bool(np.linalg.norm(np.nan_to_num(slip)) > allowed), defect)
 
 
+@with_usual_promotion
 def search(task: Task) -> dict[str, np.ndarray]:
     """The best point and what is known of it, as arrays that can travel between processes."""
+    with muted(UnitsWarning):  # The search's own numbers are no slip of the caller's.
+        found = _searched(task)
+        if not found["valid"] or not needs_correction(task.quotes, task.coordinates.model):
+            return found
+        quotes, coordinates, effect = task.quotes, task.coordinates, np.zeros(len(task.quotes))
+        for left in reversed(range(_CORRECTIONS)):
+            model = coordinates.filled(coordinates.parameters(found["x"]))
+            before, effect = effect, dividend_effect(quotes, model, found["vol"])
+            allowed = max(_STEADY[0], _STEADY[1] * np.std(found["vol"] + effect - quotes.implied_vol))
+            if not left or np.sqrt(np.mean((effect - before) ** 2)) < allowed:
+                break
+            vol = task.surface.vol.copy()
+            vol.flat[task.places] -= effect
+            again = _searched(
+                task._replace(surface=task.surface._replace(vol=vol), starts=found["x"][None], may_restart=False)
+            )
+            found = {**again, "steps": again["steps"] + found["steps"]}
+        return {**found, "vol": found["vol"] + effect}
+
+
+def _searched(task: Task) -> dict[str, np.ndarray]:
     outcome = _roam(task)
     if not outcome.best.valid:
         return {"x": np.asarray(outcome.best.x), "valid": np.array(False)}

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 
@@ -18,10 +19,12 @@ from jaxprice.calibration.starts import scattered, typical_values
 from jaxprice.market.checking import check
 from jaxprice.market.curves import Tabulated
 from jaxprice.models.base import AffineModel, JointModel, TransformModel
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.quotes.implied import require_float64
-from jaxprice.quotes.quotes import Quotes
+from jaxprice.quotes.quotes import CalibrationWarning, Quotes
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.pytree import nested
+from jaxprice.runtime.warnings import warn
 
 # One object, so that every call finds the same compiled loop.
 DEFAULT_OPTIMIZER = levenberg_marquardt()
@@ -83,6 +86,18 @@ def _first_model(quotes: Quotes, model: Any, fixed: Any, bounds: Any) -> Any:
     return checked.concrete
 
 
+def _check_one_set_of_parameters(optimizer: optax.GradientTransformation, start: np.ndarray) -> None:
+    def is_lookahead(part: object) -> bool:
+        return isinstance(part, optax.LookaheadState)
+
+    if any(map(is_lookahead, jax.tree.leaves(jax.eval_shape(optimizer.init, start), is_leaf=is_lookahead))):
+        raise ValueError(
+            "optax.lookahead needs two sets of parameters, and calibrate keeps one: pass the optimiser that it wraps, "
+            "or build a loop of your own on vol_residuals"
+        )
+
+
+@with_usual_promotion
 def task_of(
     quotes: Quotes,
     model: Any,
@@ -100,10 +115,19 @@ def task_of(
     require_float64()
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an optax optimiser such as optax.lbfgs(), but got {optimizer!r:.80}")
+    if quotes.own_futures and len(np.unique(quotes.expiry)) > 1:
+        warn(
+            "Each expiry of these options is on a future of its own, as with VIX, and no traded spot links them. Their "
+            "volatilities and forwards are sound, but a model of the spot is not: use the fit for Europeans of the "
+            "quoted expiries only, or fit one expiry at a time.",
+            CalibrationWarning,
+        )
     fixed = (fixed,) if isinstance(fixed, str) else fixed if isinstance(fixed, Mapping) else tuple(fixed or ())
     first = _first_model(quotes, model, fixed, bounds or {})
     coordinates = coordinates_of(first, fixed, bounds or {})
     points = [coordinates.locate(first)]
+    if optimizer is not None:
+        _check_one_set_of_parameters(optimizer, points[0])
     if _whole("starts", starts, _MOST_STARTS) > 1:
         points += scattered(coordinates, points[0], starts - 1)
 

@@ -99,6 +99,7 @@ def _status_of(arguments: Sequence[str] | None) -> int:
             warnings.simplefilter("always", category)
         warnings.simplefilter("ignore", jaxprice.BookWarning)  # The commands list the trades themselves.
         warnings.filterwarnings("ignore", _CACHE_TROUBLE)  # It costs a compilation, and nothing else.
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions, which are not read.
         try:
             app(arguments, prog_name="jaxprice")
         except SystemExit as done:

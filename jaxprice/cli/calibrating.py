@@ -1,5 +1,6 @@
 """`jaxprice calibrate`."""
 
+import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,10 +13,11 @@ from jaxprice.cli.fit_report import fit_record, show_fit
 from jaxprice.cli.terminal import awaited, print_json, say
 from jaxprice.files.catalogue import class_named
 from jaxprice.files.chains import read_quotes
-from jaxprice.files.dates import DAYS_A_YEAR, tenor_years
+from jaxprice.files.dates import tenor_years
 from jaxprice.files.saved_fits import load_fit
+from jaxprice.market.moments import is_moment
 from jaxprice.models.base import Model
-from jaxprice.quotes.quotes import Quotes
+from jaxprice.quotes.quotes import Quotes, clock_of
 
 _OPTIMIZERS = ("lm", "lbfgs", "adam")
 _Time = Annotated[str | None, Option(metavar="TIME", help="Years, a tenor such as 7d or 3m, or a date.")]
@@ -28,13 +30,17 @@ def _optimizer(name: str) -> Any:
     return {"lm": lambda: None, "lbfgs": optax.lbfgs, "adam": lambda: optax.adam(0.05)}[name]()
 
 
-def _years(flag: str, text: str | None, today: Any) -> float | None:
+def _years(flag: str, text: str | None, quotes: Quotes, *, is_upper: bool = False) -> float | None:
     if text is None:
         return None
-    if text.count("-") == 2:
-        if today is None:
+    if text.count("-") >= 2:
+        if (clock := clock_of(quotes)) is None:
             raise ValueError(f"{flag} is a date, but the quotes have none to count from: give --date")
-        return (options.day(flag, text) - today).days / DAYS_A_YEAR
+        when = options.day(flag, text)
+        assert when is not None
+        if quotes.moment is not None and not is_moment(when):  # The limit takes in the whole of its day.
+            when = datetime.datetime.combine(when, datetime.time.max if is_upper else datetime.time(0, 0, 1))
+        return clock.years(when)
     return years if (years := tenor_years(text)) >= 0 else options.number(flag, text)
 
 
@@ -60,7 +66,7 @@ def _bounds(texts: list[str] | None) -> dict[str, Any]:
 
 
 def calibrate(
-    file: Annotated[Path, Argument(help="An option chain or a volatility matrix, as CSV or xlsx.")],
+    file: Annotated[Path, Argument(help="An option chain or a volatility matrix, as CSV, xlsx, Parquet or JSON.")],
     model: Annotated[str | None, Option(metavar="NAME", help="heston (default), bates, merton, kou and so on.")] = None,
     out: Annotated[Path | None, Option(help="Save the fit as JSON.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the smiles and residuals, as PNG, SVG or PDF.")] = None,
@@ -69,6 +75,14 @@ def calibrate(
     date: options.Date = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
+    dividends: options.CashDividends = None,
+    exercise: Annotated[str | None, Option(metavar="american|european", help="The default is inferred.")] = None,
+    settlement: Annotated[
+        list[str] | None, Option(metavar="[ROOT=]TIME", help="When options settle, as '09:30 America/New_York'.")
+    ] = None,
+    delta_convention: Annotated[
+        str | None, Option(metavar="NAME", help="spot (default), forward, premium-spot or premium-forward.")
+    ] = None,
     underlying: Annotated[
         str | None, Option(metavar="NAME", help="A symbol or the start of a name, to select.")
     ] = None,
@@ -87,6 +101,10 @@ def calibrate(
     optimizer: Annotated[str, Option(metavar="lm|lbfgs|adam", help="The optimiser.")] = "lm",
     max_steps: Annotated[int | None, Option(metavar="N", help="The most steps.")] = None,
     vol_unit: Annotated[str | None, Option(metavar="percent|decimal", help="The file's volatilities.")] = None,
+    labels: Annotated[
+        str | None, Option(metavar="KIND", help="A matrix's labels: strike, percent, put-delta or call-delta.")
+    ] = None,
+    column: options.Columns = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -94,8 +112,8 @@ def calibrate(
     imports: options.Imports = None,
     device: options.Device = None,
 ) -> None:
-    """Fit a model to an option chain. The exit status is 1 if the fit has not converged."""
-    options.check_outputs([file], out, plot)
+    """Fit a model to an option chain. The exit status is 1 if the fit has not converged, or is a bad one."""
+    options.check_outputs([file, *options.files_among(rate, dividend, dividends)], out, plot)
     options.check_picture(plot)
     if optimizer not in _OPTIMIZERS:
         raise ValueError(f"--optimizer must be one of {', '.join(_OPTIMIZERS)}, but got {optimizer!r:.40}")
@@ -112,8 +130,14 @@ def calibrate(
                 file,
                 spot=spot,
                 date=options.day("--date", date),
-                rate=options.numbers("--rate", rate),
-                dividend=options.numbers("--dividend", dividend),
+                rate=options.rates("--rate", rate),
+                dividend=options.rates("--dividend", dividend),
+                cash_dividends=dividends,
+                exercise=exercise,
+                settlement=options.settlements(settlement),
+                delta_convention=delta_convention,
+                columns=options.headers(column),
+                labels=labels,
                 underlying=underlying,
                 expiry=options.day("--expiry", expiry),
                 vol_unit=vol_unit,
@@ -123,8 +147,8 @@ def calibrate(
                 sheet=sheet,
             )
             return quotes.select(
-                min_expiry=_years("--min-expiry", min_expiry, quotes.date),
-                max_expiry=_years("--max-expiry", max_expiry, quotes.date),
+                min_expiry=_years("--min-expiry", min_expiry, quotes),
+                max_expiry=_years("--max-expiry", max_expiry, quotes, is_upper=True),
                 min_moneyness=None if min_moneyness is None else options.number("--min-moneyness", min_moneyness),
                 max_moneyness=None if max_moneyness is None else options.number("--max-moneyness", max_moneyness),
             )
@@ -157,4 +181,4 @@ def calibrate(
         show_fit(fit, quotes, fixed)
         for path in filter(None, (out, plot)):
             say(f"Wrote {path}")
-    raise Exit(0 if fit.converged else 1)
+    raise Exit(0 if fit.ok else 1)

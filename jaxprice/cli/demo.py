@@ -15,8 +15,8 @@ from jaxprice.cli.terminal import awaited, figure, say, show_table
 from jaxprice.contracts.barrier import AsianBarrier
 from jaxprice.contracts.european import European
 from jaxprice.files.chains import read_quotes
-from jaxprice.files.dates import DAYS_A_YEAR
 from jaxprice.market.market import Market
+from jaxprice.market.moments import DAYS_A_YEAR
 from jaxprice.models.heston import Heston
 from jaxprice.pricing.greeks import greeks
 from jaxprice.pricing.price import price

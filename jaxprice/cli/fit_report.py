@@ -11,15 +11,18 @@ import numpy as np
 from jaxprice.calibration.coordinates import labels
 from jaxprice.calibration.fit import Fit
 from jaxprice.cli.terminal import figure, say, show_table
-from jaxprice.files.dates import DAYS_A_YEAR
+from jaxprice.market.moments import DAYS_A_YEAR, spelt
 from jaxprice.quotes.quotes import Quotes
 from jaxprice.runtime.pytree import describe
 
 
-def expiry_label(expiry: float, date: datetime.date | None) -> str:
+def expiry_label(expiry: float, quotes: Quotes) -> str:
     days = expiry * DAYS_A_YEAR
-    # A chain stamped with a time of day expires in the morning, so a part of a day rounds up from two thirds.
-    return f"{days:.4g} days" if date is None else str(date + datetime.timedelta(math.ceil(days - 1 / 3 - 1e-6)))
+    if quotes.moment is None:
+        return f"{days:.4g} days" if quotes.date is None else str(quotes.date + datetime.timedelta(round(days)))
+    zone = quotes.moment.tzinfo or datetime.UTC
+    seconds = round(quotes.moment.replace(tzinfo=zone).timestamp() + 86400 * days)
+    return f"{datetime.datetime.fromtimestamp(seconds, zone):%Y-%m-%d %H:%M}"
 
 
 def _parameters(fit: Fit) -> Iterator[tuple[str, float, float]]:
@@ -37,6 +40,7 @@ def _expiries(fit: Fit, quotes: Quotes) -> Iterator[dict[str, Any]]:
             "quotes": int(own.sum()),
             "forward": float(quotes.forward[own][0]),
             "discount": float(quotes.discount[own][0]),
+            "borrow": float(quotes.borrow[own][0]),
             "rmse": float(np.sqrt(np.mean(fit.residuals[own] ** 2))),
             "worst": float(max(fit.residuals[own], key=abs)),
         }
@@ -47,6 +51,8 @@ def fit_record(fit: Fit, quotes: Quotes) -> dict[str, Any]:
     return {
         **fit._record(),
         "parameters": {name: value for name, value, _ in _parameters(fit)},
+        "ok": fit.ok,
+        "exercise": quotes.exercise,
         "quotes": len(quotes),
         "dropped": quotes.dropped,
         "notes": list(quotes.notes),
@@ -68,23 +74,27 @@ def show_fit(fit: Fit, quotes: Quotes, fixed: Collection[str] = ()) -> None:
     say()
     rows = [
         (
-            expiry_label(x["expiry"], quotes.date),
+            expiry_label(x["expiry"], quotes),
             f"{x['expiry']:.4f}",
             str(x["quotes"]),
             figure(x["forward"], 7),
             f"{round(-100 * math.log(x['discount']) / x['expiry'], 2) + 0.0:.2f}%",
+            f"{round(100 * x['borrow'], 2) + 0.0:.2f}%",
             f"{100 * x['rmse']:.2f}",
             f"{100 * x['worst']:+.2f}",
         )
         for x in _expiries(fit, quotes)
     ]
-    show_table(["Expiry", "years", "quotes", "forward", "rate", "RMSE", "worst"], rows)
+    carry = "yield" if quotes.market.cash_dividends is None else "borrow"
+    show_table(["Expiry", "years", "quotes", "forward", "rate", carry, "RMSE", "worst"], rows)
     say()
     values = [
         (name, figure(value, 6), figure(error, 2), remark(name, error)) for name, value, error in _parameters(fit)
     ]
     show_table([type(fit.model).__name__, "value", "std. error", ""], values, left=(0, 3))
     say()
-    say(f"Spot {figure(quotes.market.spot)}" + (f" on {quotes.date}." if quotes.date else "."))
-    outcome = "Converged in" if fit.converged else "NOT CONVERGED after"
+    say(f"Spot {figure(quotes.market.spot)}" + (f" on {spelt(quotes.moment or quotes.date)}." if quotes.date else "."))
+    outcome = "NOT CONVERGED after" if not fit.converged else "BAD FIT after" if fit.problems else "Converged in"
     say(f"RMSE {100 * fit.rmse:.4f} vol points. {outcome} {fit.steps} steps.")
+    for problem in fit.problems:
+        say(problem)

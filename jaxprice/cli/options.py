@@ -11,7 +11,7 @@ from typer import Option
 
 from jaxprice.cli.importing import import_all
 from jaxprice.files.catalogue import class_named
-from jaxprice.quotes.quotes import as_date
+from jaxprice.market.moments import as_when
 from jaxprice.runtime.pytree import Value
 
 Device = Annotated[str | None, Option(metavar="NAME", help="cpu, gpu or tpu, or one device such as gpu:1.")]
@@ -22,19 +22,29 @@ Imports = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
-Date = Annotated[str | None, Option(metavar="YYYY-MM-DD", help="The day that times count from.")]
+Date = Annotated[
+    str | None, Option(metavar="YYYY-MM-DD", help="The day that times count from. It may add a time and a zone.")
+]
+Calendar = Annotated[str | None, Option(metavar="CODE", help="The exchange of schedules such as daily, as XNYS.")]
+Columns = Annotated[
+    list[str] | None, Option(metavar="NAME=HEADER", help="The file's own header for a column. Repeatable.")
+]
+CashDividends = Annotated[Path | None, Option(metavar="FILE", help="A table of ex-dates and cash amounts.")]
 Fits = Annotated[list[str] | None, Option(metavar="[NAME=]FILE", help="A saved fit, or one for each underlying.")]
 Params = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A parameter of the model. Repeatable.")]
 Vol = Annotated[str | None, Option("--vol", metavar="VOL", help="Use Black-Scholes with this volatility.")]
 Spot = Annotated[str | None, Option("--spot", metavar="SPOT", help="The spot, or one for each asset: 100,90.")]
 Tol = Annotated[float | None, Option(help="The error allowed, as a fraction of the spot or the notional.")]
-Rate = Annotated[str | None, Option(metavar="RATE", help="A flat continuous rate, as 0.03 or 3%.")]
+Rate = Annotated[
+    str | None, Option(metavar="RATE", help="A flat continuous rate, as 0.03 or 3%, or a file of zero rates.")
+]
 Dividend = Annotated[str | None, Option(metavar="YIELD", help="A flat continuous dividend yield, as 0.01 or 1%.")]
 DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="The order in dates such as 01/02/2026.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The file's decimal mark: . or ,")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's code page, such as cp1252 or gbk.")]
 SheetName = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
 Coordinator = Annotated[str | None, Option(metavar="HOST:PORT", help="Process 0's address, for several processes.")]
+Bind = Annotated[str | None, Option(metavar="HOST:PORT", help="Where process 0 listens, if not at --coordinator.")]
 Processes = Annotated[int | None, Option(metavar="N", help="The number of processes.")]
 ProcessId = Annotated[int | None, Option(metavar="N", help="This process's number, from 0.")]
 
@@ -59,10 +69,39 @@ def numbers(flag: str, text: str | None) -> Any:
 
 
 def day(flag: str, text: str | None) -> datetime.date | None:
+    return as_when(flag, text)
+
+
+def rates(flag: str, text: str | None) -> Any:
+    """As `numbers`, or the path of a table of zero rates."""
     try:
-        return as_date(text)
+        return numbers(flag, text)
     except ValueError:
-        raise ValueError(f"{flag} must be a date such as 2026-01-30, but got {text!r:.60}") from None
+        if text is not None and Path(text).expanduser().is_file():
+            return Path(text)
+        raise ValueError(
+            f"{flag} must be a number such as 0.05 or 5%, or a file of zero rates, but got {text!r:.60}"
+        ) from None
+
+
+def files_among(*texts: str | Path | None) -> list[Path]:
+    """Those of these flags' values that name files."""
+    return [Path(text) for text in texts if text and os.path.isfile(text)]
+
+
+def headers(texts: list[str] | None) -> dict[str, str | None]:
+    """The pairs of --column. A header may hold commas, so each pair has a flag of its own."""
+    found: dict[str, str | None] = {}
+    for name, sign, header in (text.partition("=") for text in texts or ()):
+        if not sign or name.strip() in found:
+            raise ValueError(f"--column must be NAME=HEADER, once for each name, but got {name + sign + header!r:.60}")
+        found[name.strip()] = header or None
+    return found
+
+
+def settlements(texts: list[str] | None) -> dict[str, str] | None:
+    """The entries of --settlement by their root, which is "" for one that serves every option."""
+    return {text.rpartition("=")[0]: text.rpartition("=")[2] for text in texts} if texts else None
 
 
 def assignments(flag: str, texts: list[str] | None) -> dict[str, str | None]:

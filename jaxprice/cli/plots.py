@@ -49,7 +49,7 @@ def plot_fit(fit: Fit, quotes: Quotes, name: str, path: Path) -> None:
             )
         axes.plot(strike, 100 * vol, ".", color=_MARKET, markersize=3, label="market")
         axes.plot(strike, 100 * (vol + fit.residuals[own]), "-" if len(own) > 1 else "x", color=_MODEL, label="model")
-        axes.set_title(expiry_label(expiry, quotes.date), fontsize=9)
+        axes.set_title(expiry_label(expiry, quotes), fontsize=9)
         axes.tick_params(labelsize=8)
         axes.locator_params(axis="x", nbins=5)
         if index % columns == 0:

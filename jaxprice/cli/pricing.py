@@ -10,17 +10,18 @@ from jaxprice.books.pricing import OK, PricedBook, price_book
 from jaxprice.books.scenarios import SPOT_SHIFTS, VOL_SHIFTS, scenario_risk
 from jaxprice.cli import options, runtime
 from jaxprice.cli.terminal import complain, figure, print_json, say, show_table, working
-from jaxprice.cli.valuing import World, fit_paths, world_of
-from jaxprice.files.books import Book, read_book
+from jaxprice.cli.valuing import MarketFlags, World, fit_paths, world_of
+from jaxprice.files.books import Book, read_on_clocks
+from jaxprice.files.sheet import Dialect
 
 _MOST_LISTED = 20
-_BookFile = Annotated[Path, Argument(help="Trades, as CSV or xlsx: id, contract, quantity and the contract's fields.")]
+_BookFile = Annotated[Path, Argument(help="A table of trades: id, contract, quantity and the contract's fields.")]
 _Model = Annotated[str | None, Option(metavar="MODEL", help="A name, with --param, or a call: 'Merton(0.2, ...)'.")]
-_Out = Annotated[Path | None, Option(help="Write the results, as CSV or xlsx.")]
+_Out = Annotated[Path | None, Option(help="Write the results, as CSV, xlsx or Parquet.")]
 
 
-def _read(file: Path, world: World, **dialect: Any) -> Book:
-    book = read_book(file, date=world.date, **dialect)
+def _read(file: Path, world: World, dialect: Dialect, calendar: str | None, column: list[str] | None) -> Book:
+    book = read_on_clocks(file, world.clocks, dialect, calendar, options.headers(column))
     for note in book.notes if runtime.is_first() else ():
         complain(f"note: {note}")
     return book
@@ -46,8 +47,11 @@ def price(
     spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
+    dividends: options.CashDividends = None,
     date: options.Date = None,
+    calendar: options.Calendar = None,
     tol: options.Tol = None,
+    column: options.Columns = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -55,15 +59,21 @@ def price(
     imports: options.Imports = None,
     device: options.Device = None,
     coordinator: options.Coordinator = None,
+    bind: options.Bind = None,
     processes: options.Processes = None,
     process_id: options.ProcessId = None,
 ) -> None:
     """Price a book of trades. The exit status is 1 if any trade has no price or misses its tolerance."""
-    options.check_outputs([file, *fit_paths(fit).values()], None if process_id else out)
+    options.check_outputs(
+        [file, *fit_paths(fit).values(), *options.files_among(rate, dividend, dividends)], None if process_id else out
+    )
     names = greeks if which is None else [name.strip() for name in which.split(",")]
-    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("reading") as progress:
-        world = world_of(fit, model, param, vol, spot, rate, dividend, date)
-        book = _read(file, world, day_first=day_first, decimal=decimal, encoding=encoding, sheet=sheet)
+    with (
+        runtime.session(device, runtime.Cluster(coordinator, processes, process_id, bind)),
+        working("reading") as progress,
+    ):
+        world = world_of(fit, model, param, vol, MarketFlags(spot, rate, dividend, dividends, date, day_first))
+        book = _read(file, world, Dialect(encoding, decimal, day_first, sheet), calendar, column)
         priced = price_book(book, world.model, world.market, greeks=names, tol=tol, progress=progress)
         if out is not None and runtime.is_first():
             priced.save(out)
@@ -116,8 +126,11 @@ def scenarios(
     spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
+    dividends: options.CashDividends = None,
     date: options.Date = None,
+    calendar: options.Calendar = None,
     tol: options.Tol = None,
+    column: options.Columns = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -125,17 +138,24 @@ def scenarios(
     imports: options.Imports = None,
     device: options.Device = None,
     coordinator: options.Coordinator = None,
+    bind: options.Bind = None,
     processes: options.Processes = None,
     process_id: options.ProcessId = None,
 ) -> None:
     """Revalue a book over a grid of shifts in spot and volatility. The exit status is that of price."""
-    options.check_outputs([file, *fit_paths(fit).values()], *(() if process_id else (out, plot)))
+    options.check_outputs(
+        [file, *fit_paths(fit).values(), *options.files_among(rate, dividend, dividends)],
+        *(() if process_id else (out, plot)),
+    )
     options.check_picture(plot)
     spots = SPOT_SHIFTS if spot_shifts is None else options.numbers("--spot-shifts", spot_shifts)
     vols = VOL_SHIFTS if vol_shifts is None else options.numbers("--vol-shifts", vol_shifts)
-    with runtime.session(device, runtime.Cluster(coordinator, processes, process_id)), working("reading") as progress:
-        world = world_of(fit, model, param, vol, spot, rate, dividend, date)
-        book = _read(file, world, day_first=day_first, decimal=decimal, encoding=encoding, sheet=sheet)
+    with (
+        runtime.session(device, runtime.Cluster(coordinator, processes, process_id, bind)),
+        working("reading") as progress,
+    ):
+        world = world_of(fit, model, param, vol, MarketFlags(spot, rate, dividend, dividends, date, day_first))
+        book = _read(file, world, Dialect(encoding, decimal, day_first, sheet), calendar, column)
         risk = scenario_risk(book, *world[:2], spot_shifts=spots, vol_shifts=vols, tol=tol, progress=progress)
     if runtime.is_first():
         if out is not None:

@@ -1,6 +1,7 @@
 """What the command line sets up for itself: float64, the device, and other processes."""
 
 import contextlib
+import os
 import platform
 import re
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ class Cluster(NamedTuple):
     coordinator: str | None = None
     processes: int | None = None
     process_id: int | None = None
+    bind: str | None = None
 
 
 def choose(device: str | None) -> None:
@@ -67,18 +69,22 @@ def _device(name: str) -> Any:
 
 
 def _join(cluster: Cluster) -> None:
-    coordinator, processes, rank = cluster
+    coordinator, processes, rank, bind = cluster
     if coordinator is None or processes is None or rank is None:
         raise ValueError("several processes need all of --coordinator HOST:PORT, --processes and --process-id")
     if not re.fullmatch(r"\S+:[0-9]{1,5}", coordinator) or not 0 <= rank < processes:
         raise ValueError("--coordinator must be HOST:PORT, and --process-id from 0 to one less than --processes")
+    # JAX's default would listen on every interface.
+    bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
+    if not re.fullmatch(r"\S+:[0-9]{1,5}", bind):
+        raise ValueError(f"--bind, or JAX_COORDINATOR_BIND_ADDRESS, must be HOST:PORT, but got {bind!r:.60}")
     try:
         jax.distributed.initialize(
             coordinator,
             processes,
             rank,
             cluster_detection_method="deactivate",
-            coordinator_bind_address=coordinator,  # The default would listen on every interface.
+            coordinator_bind_address=bind,
             initialization_timeout=_JOIN_SECONDS,
             heartbeat_timeout_seconds=_SILENCE_SECONDS,
         )

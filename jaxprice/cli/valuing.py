@@ -1,14 +1,18 @@
-"""The model, market and date that a command values a book under: from saved fits, from flags, or from both."""
+"""The model, market and clock that a command values a book under: from saved fits, from flags, or from both."""
 
 import dataclasses
-import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxprice.books.clocks import clocks_of, market_on
 from jaxprice.cli import options
 from jaxprice.cli.terminal import complain
+from jaxprice.files.books import Clocks
 from jaxprice.files.catalogue import class_named
+from jaxprice.files.market_tables import as_cash_dividends, as_rates
 from jaxprice.files.saved_fits import load_fit
+from jaxprice.files.sheet import Dialect
+from jaxprice.market.clock import Clock
 from jaxprice.market.market import Market
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.black_scholes import BlackScholes
@@ -17,7 +21,16 @@ from jaxprice.models.black_scholes import BlackScholes
 class World(NamedTuple):
     model: Any
     market: Any
-    date: datetime.date | None
+    clocks: Clocks
+
+
+class MarketFlags(NamedTuple):
+    spot: str | None = None
+    rate: str | None = None
+    dividend: str | None = None
+    dividends: Path | None = None
+    date: str | None = None
+    day_first: bool | None = None
 
 
 def fit_paths(fits: list[str] | None) -> dict[str, Path]:
@@ -57,42 +70,48 @@ def model_of(saved: Any, model: str | None, param: list[str] | None, vol: str | 
 
 
 def world_of(
-    fit: list[str] | None,
-    model: str | None,
-    param: list[str] | None,
-    vol: str | None,
-    spot: str | None,
-    rate: str | None,
-    dividend: str | None,
-    date: str | None,
+    fit: list[str] | None, model: str | None, param: list[str] | None, vol: str | None, flags: MarketFlags
 ) -> World:
     """Flags override what a fit holds."""
     paths = fit_paths(fit)
     fits = {name: load_fit(path) for name, path in paths.items()}
     for name, one in fits.items():
-        if not one.converged:
-            complain(f"warning: the fit in {paths[name]} had not converged")
-    today, dates = options.day("--date", date), {one.date for one in fits.values()} - {None}
-    if today is None and len(dates) > 1:
-        raise ValueError("the fits have different dates: say which to count from with --date")
-    today = today or next(iter(dates), None)
+        for problem in ["It had not converged."] * (not one.converged) + list(one.problems):
+            complain(f"warning: the fit in {paths[name]} is a bad one. {problem}")
+    clocks = clocks_of(fits, options.day("--date", flags.date))
+    markets = {name: market_on(one, clocks.get(name.casefold())) for name, one in fits.items()}
     if set(fits) - {""}:
-        if model or param or vol or any(text is not None for text in (spot, rate, dividend)):
+        if model or param or vol or flags._replace(date=None, day_first=None) != MarketFlags():
             raise ValueError("with a fit for each underlying, leave out the flags of the model and the market")
-        return World({x: y.model for x, y in fits.items()}, {x: y.market for x, y in fits.items()}, today)
+        return World({name: one.model for name, one in fits.items()}, markets, clocks)
     saved = fits.get("")
     chosen = model_of(saved and saved.model, model, param, vol)
-    if saved is None and spot is None:
+    if saved is None and flags.spot is None:
         raise ValueError("there is no market: give --fit FILE, or --spot with --rate and --dividend")
-    if saved is None and rate is None:
+    if saved is None and flags.rate is None:
         complain("note: The rate is taken as 0. Set it with --rate.")
-    return World(chosen, market_of(saved.market if saved else None, chosen, spot, rate, dividend), today)
+    return World(chosen, market_of(markets.get(""), chosen, flags, clocks.get("")), clocks)
 
 
-def market_of(saved: Market | None, model: Model, spot: str | None, rate: str | None, dividend: str | None) -> Market:
-    texts = {"spot": spot, "rate": rate, "dividend": dividend}
-    given = {name: options.numbers(f"--{name}", text) for name, text in texts.items() if text is not None}
-    for name, value in given.items():
+def market_of(saved: Market | None, model: Model, flags: MarketFlags, clock: Clock | None) -> Market:
+    given: dict[str, Any] = {}
+    notes: list[str] = []
+    dialect = Dialect(day_first=flags.day_first)
+    for name in ("spot", "rate", "dividend"):
+        if (text := getattr(flags, name)) is None:
+            continue
+        given[name] = value = (options.numbers if name == "spot" else options.rates)(f"--{name}", text)
         if isinstance(value, list) and (name == "rate" or not is_joint(model)):
-            raise ValueError(f"--{name} must be one number with a decimal point, but got {texts[name]!r:.60}")
+            raise ValueError(f"--{name} must be one number with a decimal point, but got {text!r:.60}")
+        if isinstance(value, Path):
+            given[name] = as_rates(name, value, clock, dialect, notes)
+    if flags.dividends is not None:
+        given["cash_dividends"] = as_cash_dividends(flags.dividends, clock, dialect, notes)
+        if saved is not None and saved.cash_dividends is None and saved.dividend != 0 and flags.dividend is None:
+            raise ValueError(
+                "the fit's yield already holds the dividends that its forwards imply, so --dividends would count them "
+                "twice: calibrate with --dividends, or also give the borrow as --dividend"
+            )
+    for note in notes:
+        complain(f"note: {note}")
     return Market(**given) if saved is None else dataclasses.replace(saved, **given)

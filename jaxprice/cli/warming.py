@@ -6,14 +6,16 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
+from jaxprice.books.clocks import clocks_of
 from jaxprice.books.pricing import price_book
 from jaxprice.books.samples import SPOT, sample_book, sample_market, sample_models
 from jaxprice.books.scenarios import scenario_risk
 from jaxprice.cli import options, runtime
 from jaxprice.cli.terminal import complain, print_json, say, working
-from jaxprice.cli.valuing import World, market_of, model_of, world_of
-from jaxprice.files.books import read_book
+from jaxprice.cli.valuing import MarketFlags, World, market_of, model_of, world_of
+from jaxprice.files.books import read_on_clocks
 from jaxprice.files.catalogue import class_named
+from jaxprice.files.sheet import Dialect
 from jaxprice.models.base import Model
 from jaxprice.runtime import store
 from jaxprice.runtime.warnings import AccuracyWarning, muted
@@ -34,8 +36,11 @@ def warm(
     spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
+    dividends: options.CashDividends = None,
     date: options.Date = None,
+    calendar: options.Calendar = None,
     tol: options.Tol = None,
+    column: options.Columns = None,
     day_first: options.DayFirst = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -50,10 +55,10 @@ def warm(
         before = {path for path, _ in store.entries(home)}
         if file is not None and not (fit or spot):
             raise ValueError("a book's strikes need their market: give --fit FILE, or --spot")
-        for world in _worlds(fit, model, param, vol, spot, rate, dividend, date):
+        for world in _worlds(fit, model, param, vol, MarketFlags(spot, rate, dividend, dividends, date, day_first)):
             if file is not None:
-                dialect = {"day_first": day_first, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-                book = read_book(file, date=world.date, **dialect)  # type: ignore[arg-type]
+                dialect = Dialect(encoding, decimal, day_first, sheet)
+                book = read_on_clocks(file, world.clocks, dialect, calendar, options.headers(column))
             elif isinstance(world.market, dict) or np.ndim(world.market.spot):
                 raise ValueError("the usual contracts are on one asset: give a book, or one fit at a time")
             else:
@@ -87,27 +92,21 @@ def _writable_store() -> Path:
 
 def _has_volatility(world: World) -> bool:
     models = world.model.values() if isinstance(world.model, dict) else [world.model]
-    return all(model._vol_shifted(0.01) is not None for model in models)
+    return all(model.vol_shifted(0.01) is not None for model in models)
 
 
 def _worlds(
-    fit: list[str] | None,
-    model: str | None,
-    param: list[str] | None,
-    vol: str | None,
-    spot: str | None,
-    rate: str | None,
-    dividend: str | None,
-    date: str | None,
+    fit: list[str] | None, model: str | None, param: list[str] | None, vol: str | None, flags: MarketFlags
 ) -> list[World]:
     """As for `price`, except that typical values stand in for a model or a market that is not given."""
     if fit:
-        return [world_of(fit, model, param, vol, spot, rate, dividend, date)]
+        return [world_of(fit, model, param, vol, flags)]
     if param or vol or "(" in (model or ""):
         models = [model_of(None, model, param, vol)]
     else:
         models = sample_models(class_named(model or "heston", Model, "--model"))
-    if spot is None and rate is None and dividend is None:
-        return [World(one, sample_market(), options.day("--date", date)) for one in models]
-    market = market_of(None, models[0], spot or str(SPOT), rate or "0", dividend)
-    return [World(one, market, options.day("--date", date)) for one in models]
+    clocks = clocks_of({}, options.day("--date", flags.date))
+    saved = sample_market() if flags.spot is None and flags.rate is None and flags.dividend is None else None
+    stated = flags._replace(dividend="0" if saved and flags.dividends else flags.dividend)
+    market = market_of(saved, models[0], stated._replace(spot=flags.spot or str(SPOT)), clocks.get(""))
+    return [World(one, market, clocks) for one in models]

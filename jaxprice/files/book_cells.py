@@ -1,5 +1,6 @@
 """The cells of a book, read as the fields of contracts. What a cell may hold follows from the field's declaration."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,10 +9,14 @@ import numpy as np
 
 from jaxprice.contracts.base import SIGN
 from jaxprice.contracts.schedule import MOST_DATES
-from jaxprice.files.dates import DAYS_A_YEAR, date_of, to_times
+from jaxprice.files.column import Column
+from jaxprice.files.dates import are_known, each_when, to_times
 from jaxprice.files.numerals import is_blank, to_numbers
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import to_rights
+from jaxprice.market.clock import Clock
+from jaxprice.market.moments import When, spelt
+from jaxprice.market.schedules import FREQUENCIES, times_on
 from jaxprice.market.units import TIME
 from jaxprice.runtime.domains import REAL, Pair
 
@@ -22,6 +27,8 @@ _TRUTHS = {
 _INFINITIES = frozenset({"inf", "+inf", "infinity", "∞"})
 # Errors of a spreadsheet's formulas, which must not pass for a field left empty.
 _FAILED = frozenset({"#n/a"})
+# Spaces part entries, unless a time of day or its zone follows.
+_BETWEEN_ENTRIES = re.compile(r",\s+|(?<!:\d\d)\s++(?!\d{1,2}:\d\d)|(?<=:\d\d)\s++(?=\d)")
 
 
 class Cells(NamedTuple):
@@ -33,44 +40,79 @@ class Cells(NamedTuple):
 
 
 class CellReader:
-    def __init__(self, sheet: Sheet, today: float | None) -> None:
-        self.sheet, self.today = sheet, today
+    """`dates_read` collects the plain dates and the moments that were counted on the clock."""
 
-    def read(self, name: str, spec: Mapping[str, Any], default: Any, cells: list[str]) -> Cells:
+    def __init__(self, sheet: Sheet, clock: Clock | None) -> None:
+        self.sheet, self.clock = sheet, clock
+        self.dates_read: set[When] = set()
+
+    def read(self, name: str, spec: Mapping[str, Any], default: Any, cells: Column) -> Cells:
         if spec.get("verbatim"):
             return self._each(cells, str.strip)
         if spec.get("static"):
             return self._each(cells, lambda cell: self._choice(cell, default))
         if spec.get("axes"):
-            return self._lists(name, spec, cells)
+            return self._each(cells, functools.partial(self._list, name, spec))
         values, faults = self._scalars(name, spec, cells)
         return Cells(np.where(np.isnan(values), -1, 0), values.__getitem__, faults)
 
-    def _scalars(self, name: str, spec: Mapping[str, Any], cells: list[str]) -> tuple[np.ndarray, dict[int, str]]:
-        domain, days = spec.get("domain", REAL), None
+    def read_dates(self, spec: Mapping[str, Any], cells: Column, expiry: np.ndarray, calendars: Column) -> Cells:
+        """The field `dates`, in which a word such as "daily" makes a schedule from the trade's expiry and calendar."""
+        is_word = cells.holds(lambda cell: cell.strip().lower() in FREQUENCIES)
+        if not is_word.any():
+            return self.read("dates", spec, None, cells)
+        if self.clock is None:
+            word = cells[int(is_word.argmax())].strip()
+            raise ValueError(f"the dates {word!r} need a date to count from: give --date (date=)")
+        clock, texts = self.clock, cells.texts()
+        schedules: dict[str, tuple[str, float, str]] = {}
+        for at in np.flatnonzero(is_word).tolist():
+            terms = texts[at].strip().lower(), float(expiry[at]), calendars[at].strip()
+            texts[at] = repr(terms)
+            schedules[texts[at]] = terms
+
+        def parse(cell: str) -> Any:
+            if cell not in schedules:
+                return self._list("dates", spec, cell)
+            every, end, calendar = schedules[cell]
+            self.dates_read.add(clock.now)
+            try:
+                return times_on(clock, end, every, calendar or None)
+            except ValueError as error:
+                raise _Fault(str(error)) from None
+
+        return self._each(Column(texts), parse)
+
+    def _times(self, name: str, cells: Column) -> tuple[np.ndarray, np.ndarray]:
+        """The years, and where they were counted from a date."""
+        years, whens = to_times(cells, self.sheet)
+        if whens is None:
+            return years, np.zeros(len(years), bool)
+        dated = are_known(whens)
+        if self.clock is None:
+            cell = cells[int(dated.argmax())]
+            raise ValueError(f"the {name} {cell!r:.40} is a date, with no date to count from: give --date (date=)")
+        self.dates_read.update(filter(None, set(whens.tolist())))
+        return np.where(dated, each_when(self.clock.years, whens), years), dated
+
+    def _scalars(self, name: str, spec: Mapping[str, Any], cells: Column) -> tuple[np.ndarray, dict[int, str]]:
+        domain, dated = spec.get("domain", REAL), None
         if domain is SIGN:
             values, allowed = to_rights(cells), "call or put"
         elif isinstance(domain, Pair):
-            values, allowed = np.array([_TRUTHS.get(x.strip().lower(), np.nan) for x in cells], float), "true or false"
+            values, allowed = cells.mapped(lambda cell: _TRUTHS.get(cell.strip().lower(), np.nan)), "true or false"
         elif domain is TIME or name in ("start", "dates"):
-            (values, days), allowed = to_times(cells, self.sheet), "a number of years, a date or a tenor such as 3M"
-            if self.today is None and not np.isnan(days).all():
-                cell = cells[int(np.isnan(days).argmin())]
-                raise ValueError(f"the {name} {cell!r:.40} is a date, with no date to count from: give --date (date=)")
-            values = np.where(np.isnan(days), values, (days - (self.today or 0.0)) / DAYS_A_YEAR)
+            (values, dated), allowed = self._times(name, cells), "a number of years, a date or a tenor such as 3M"
         else:
             values, allowed = to_numbers(cells, self.sheet), "a number"
             if domain.contains(np.inf):
-                values = np.where([cell.strip().lower() in _INFINITIES for cell in cells], np.inf, values)
-        faults = {}
-        for index in np.flatnonzero(~domain.contains(values)).tolist():
-            cell = cells[index]
-            if not np.isnan(values[index]):
-                is_past = days is not None and self.today is not None and not np.isnan(days[index])
-                rule = f"on or after {date_of(self.today or 0)}" if is_past else domain
-                faults[index] = f"must be {rule}, but is {cell!r:.40}"
-            elif cell and not _is_empty(cell):
-                faults[index] = f"must be {allowed}, but is {cell!r:.40}"
+                is_infinite = cells.holds(lambda cell: cell.strip().lower() in _INFINITIES)
+                values = np.where(is_infinite if cells.numbers is None else cells.numbers == np.inf, np.inf, values)
+        faults, outside = {}, ~domain.contains(values)
+        for index in np.flatnonzero(outside & ~cells.holds(_is_empty)).tolist() if outside.any() else ():
+            is_past = self.clock is not None and dated is not None and dated[index]
+            rule = f"on or after {spelt(self.clock.now)}" if self.clock and is_past else domain
+            faults[index] = f"must be {allowed if np.isnan(values[index]) else rule}, but is {cells[index]!r:.40}"
         return values, faults
 
     def _choice(self, cell: str, default: Any) -> Any:
@@ -80,50 +122,48 @@ class CellReader:
             raise _Fault(f"must be true or false, but is {cell!r:.40}")
         return _TRUTHS[cell.strip().lower()]
 
-    def _each(self, cells: list[str], parse: Callable[[str], Any]) -> Cells:
+    def _each(self, cells: Column, parse: Callable[[str], Any]) -> Cells:
         """Parse each distinct cell. Arrays of one length share a form, and anything else is its own."""
-        forms: dict[Any, int] = {}
-        parsed: dict[str, tuple[int, Any]] = {}
-        for cell in dict.fromkeys(cells):
+        (distinct, places), forms = cells.distinct, dict[Any, int]()
+        parsed: list[tuple[int, Any]] = []
+        for cell in distinct:
             try:
                 value = None if _is_empty(cell) else parse(cell)
             except _Fault as fault:
-                parsed[cell] = -2, str(fault)
+                parsed.append((-2, str(fault)))
             else:
                 kind = value.shape if isinstance(value, np.ndarray) else value
-                parsed[cell] = -1 if value is None else forms.setdefault(kind, len(forms)), value
+                parsed.append((-1 if value is None else forms.setdefault(kind, len(forms)), value))
 
         def value_at(positions: np.ndarray) -> Any:
-            first = parsed[cells[positions[0]]][1]
-            return np.array([parsed[cells[at]][1] for at in positions]) if isinstance(first, np.ndarray) else first
+            first = parsed[places[positions[0]]][1]
+            return np.array([parsed[at][1] for at in places[positions]]) if isinstance(first, np.ndarray) else first
 
-        form = np.array([parsed[cell][0] for cell in cells], int)
-        return Cells(form, value_at, {at: parsed[cells[at]][1] for at in np.flatnonzero(form == -2).tolist()})
+        form = np.array([own for own, _ in parsed], int)[places]
+        return Cells(form, value_at, {at: parsed[places[at]][1] for at in np.flatnonzero(form == -2).tolist()})
 
-    def _lists(self, name: str, spec: Mapping[str, Any], cells: list[str]) -> Cells:
-        def parse(cell: str) -> Any:
-            text = cell.strip()
-            if name == "dates" and text.lower() == "continuous":
-                return None
-            if name == "dates" and (count := re.fullmatch(r"([0-9]{1,7})(?:[.,]0{1,2})?", text)):
-                if not 1 <= int(count[1]) <= MOST_DATES:
-                    raise _Fault(f"must be a count from 1 to {MOST_DATES:,}, or a list, but is {cell!r:.40}")
-                return int(count[1])
-            parts = self._parts(text.strip("[]()").strip())
-            if len(parts) > MOST_DATES:
-                raise _Fault(f"lists more than the limit of {MOST_DATES:,} values")
-            values, faults = self._scalars(name, spec, parts)
-            if faults or np.isnan(values).any():
-                raise _Fault(f"each entry {next(iter(faults.values()), 'must be filled in')}")
-            return values
-
-        return self._each(cells, parse)
+    def _list(self, name: str, spec: Mapping[str, Any], cell: str) -> Any:
+        text = cell.strip()
+        if name == "dates" and text.lower() == "continuous":
+            return None
+        if name == "dates" and (count := re.fullmatch(r"([0-9]{1,7})(?:[.,]0{1,2})?", text)):
+            if not 1 <= int(count[1]) <= MOST_DATES:
+                raise _Fault(f"must be a count from 1 to {MOST_DATES:,}, or a list, but is {cell!r:.40}")
+            return int(count[1])
+        parts = self._parts(text.strip("[]()").strip())
+        if len(parts) > MOST_DATES:
+            raise _Fault(f"lists more than the limit of {MOST_DATES:,} values")
+        values, faults = self._scalars(name, spec, Column(parts))
+        if faults or np.isnan(values).any():
+            words = f", or the cell be one of {', '.join(FREQUENCIES)}" * (name == "dates" and len(parts) == 1)
+            raise _Fault(f"each entry {next(iter(faults.values()), 'must be filled in')}{words}")
+        return values
 
     def _parts(self, text: str) -> list[str]:
         """Entries are parted by semicolons, bars or spaces, or by commas that cannot be decimal marks."""
         if re.search("[;|]", text):
             return [part.strip() for part in re.split("[;|]", text) if part.strip()]
-        parts = re.split(r",?\s+", text.rstrip(",")) if text else []
+        parts = _BETWEEN_ENTRIES.split(text.rstrip(",")) if text else []
         if len(parts) == 1 and "," in text:
             decimal = self.sheet.dialect.decimal or ("," if self.sheet.delimiter == ";" else None)
             if re.fullmatch(r"-?\d+,\d+|\d{1,3},\d{3}\.\d+", text) and decimal is None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxprice.files.column import Column
 from jaxprice.files.sheet import Sheet
 
 BLANKS = frozenset({"", "-", "--", "—", "–", "na", "n/a", "#n/a", "nan", "none", "null", "<na>", "nat", "."})
@@ -77,8 +78,12 @@ def _number(cell: str, mark: str) -> float:
         return math.nan
 
 
-def to_numbers(cells: Sequence[str], sheet: Sheet) -> np.ndarray:
+def to_numbers(cells: Column | Sequence[str], sheet: Sheet) -> np.ndarray:
     """NaN for a blank cell, and for one that is not a finite number. A percent sign divides by 100."""
+    if isinstance(cells, Column):
+        if cells.numbers is None:
+            return to_numbers(cells.texts(), sheet)
+        return np.where(np.isfinite(cells.numbers), cells.numbers, np.nan)
     text = "\n".join(cells)
     mark = _decimal_mark(text, sheet)
     values = None

@@ -1,8 +1,9 @@
 """`load_fit`: reading what `Fit.save` wrote."""
 
+import dataclasses
+import datetime
 import json
 import os
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,15 +11,15 @@ import numpy as np
 
 from jaxprice.calibration.fit import FORMAT_VERSION, Fit
 from jaxprice.files.catalogue import classes
+from jaxprice.files.formats.records import MOST_CHARACTERS, check_json
 from jaxprice.files.source import decode, naming, read_bytes
 from jaxprice.market.checking import check
 from jaxprice.market.market import Market
+from jaxprice.market.moments import as_when, in_zone
+from jaxprice.market.settlement import Settlement, as_settlement
 from jaxprice.models.base import Model
 from jaxprice.quotes.forwards import ImpliedCarry
-from jaxprice.quotes.quotes import as_date
 from jaxprice.runtime.pytree import Value
-
-MOST_BYTES, MOST_DEPTH = 64 << 20, 16
 
 
 def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fit:
@@ -27,7 +28,7 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
     A model class of your own is found by its name if it has been defined. List it in `models` if that is ambiguous.
     """
     with naming(path):
-        record = _parsed(decode(read_bytes(path, MOST_BYTES))[0])
+        record = _migrated(_parsed(decode(read_bytes(path, MOST_CHARACTERS))[0]))
         known = {**{cls.__name__: cls for cls in _descendants(Model)}, **classes(Value), "ImpliedCarry": ImpliedCarry}
         known.update({cls.__name__: cls for cls in models})
         model, market = (_value(name, _entry(record, name, dict), known, True) for name in ("model", "market"))
@@ -36,6 +37,8 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
                 raise ValueError(f"{name!r} holds a {type(value).__name__}, which is not a {name}")
             if check(value, 1.0).shape:
                 raise ValueError(f"{name!r} must hold one number for each of its fields, but holds lists")
+        settlement = _settlement(_entry(record, "settlement", dict | None))
+        date, moment = (_entry(record, name, str | None) for name in ("date", "moment"))
         return Fit(
             model,
             market,
@@ -44,9 +47,38 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
             _entry(record, "converged", bool),
             _entry(record, "steps", int),
             _value("stderr", _entry(record, "stderr", dict), known, False),
-            as_date(_entry(record, "date", str | None)),
+            None if date is None else _moment("date", date, None).date(),
             tuple(map(str, _entry(record, "undetermined", list))),
+            None if moment is None else _moment("moment", moment, settlement),
+            tuple(map(str, _entry(record, "problems", list))),
+            settlement,
         )
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of any earlier format, in today's."""
+    if record["format_version"] == 1:  # Its times are whole days, and it records no problems.
+        record = {**record, "format_version": 2, "moment": None, "settlement": None, "problems": []}
+    return record
+
+
+def _moment(name: str, text: object, settlement: Settlement | None) -> datetime.datetime:
+    when = as_when(name, str(text))
+    assert when is not None
+    moment = when if isinstance(when, datetime.datetime) else datetime.datetime.combine(when, datetime.time())
+    return in_zone(moment, settlement.zone if settlement else None)
+
+
+def _settlement(plain: dict[str, Any] | None) -> Settlement | None:
+    if plain is None:
+        return None
+    usual = as_settlement(_entry(plain, "usual", str))
+    listed = _entry(plain, "listed", dict).items()
+    return dataclasses.replace(
+        usual,
+        listed=tuple((_moment("a date", day, None).date(), _moment("a moment", end, usual)) for day, end in listed),
+        twice=tuple(_moment("a date", day, None).date() for day in _entry(plain, "twice", list)),
+    )
 
 
 def _descendants(base: Any) -> list[type]:
@@ -60,10 +92,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    marks = np.frombuffer(re.sub(r"[^\[\]{}]+", "", text).encode(), np.uint8)
-    if np.cumsum(np.where(np.isin(marks, list(b"[{")), 1, -1), dtype=np.int32).max(initial=0) > MOST_DEPTH:
-        raise ValueError(f"this is not a saved fit: it nests deeper than the limit of {MOST_DEPTH}")
     try:
+        check_json(text)
         record = json.loads(text, object_pairs_hook=_unique)
     except ValueError as error:
         raise ValueError(f"this is not a saved fit, which is JSON: {error}") from None

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from typing import Any
 
 MOST_BYTES = 256 << 20  # Of a file, and of what a compressed one unpacks to.
+MOST_ARCHIVES, MOST_MEMBERS = 2, 10_000
+_BESIDE_A_TABLE = re.compile(r"(?i)readme|licen[cs]e|disclaimer|\.(pdf|md|html?|docx?|png|jpe?g)$")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,7 +45,11 @@ def _limited(stream: Any, most: int, what: str) -> bytes:
 
 
 def read_bytes(source: Any, most: int = MOST_BYTES) -> bytes:
-    """The content of a path or an open file. A gzip file, or a zip archive of one file, is unpacked."""
+    return read_named(source, most)[0]
+
+
+def read_named(source: Any, most: int = MOST_BYTES) -> tuple[bytes, str]:
+    """The content and name of a path or an open file. A gzip file, or a zip archive of one table, is unpacked."""
     if hasattr(source, "read"):
         data = _limited(source, most, "the file is")
     elif isinstance(source, str | os.PathLike):
@@ -53,19 +59,38 @@ def read_bytes(source: Any, most: int = MOST_BYTES) -> bytes:
             data = _limited(stream, most, "the file is")
     else:
         raise ValueError(f"expected a path or an open file, but got a {type(source).__name__}")
+    name = os.path.basename(source if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "")))
     try:
-        if data.startswith(b"\x1f\x8b"):
-            return _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), most, "the file unpacks to")
-        if data.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            members = [x for x in archive.infolist() if not x.is_dir() and not x.filename.startswith("__MACOSX")]
-            if sum(member.file_size for member in members) > most:
-                raise ValueError(f"the file unpacks to more than the limit of {most >> 20} MB: split it")
-            if len(members) == 1:
-                return _limited(archive.open(members[0]), most, "the file unpacks to")
+        for _ in range(MOST_ARCHIVES + 1):
+            if data.startswith(b"\x1f\x8b"):
+                data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), most, "the file unpacks to")
+            elif data.startswith(b"PK\x03\x04") and (unzipped := _unzipped(data, most)):
+                data, name = unzipped[0], f"{name} {unzipped[1]}"
+            else:
+                return data, name
     except ARCHIVE_ERRORS as error:
         raise ValueError(f"the file is a damaged or encrypted archive ({error}): save or download it again") from None
-    return data
+    raise ValueError(f"the file has archives nested deeper than the limit of {MOST_ARCHIVES}: unpack it")
+
+
+def _unzipped(data: bytes, most: int) -> tuple[bytes, str] | None:
+    """The one table in a zip archive, with its name, or None if the archive is a workbook."""
+    if data.count(b"PK\x01\x02") > MOST_MEMBERS:
+        raise ValueError(f"the archive holds more than the limit of {MOST_MEMBERS:,} files: unpack the one to read")
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    members = [x for x in archive.infolist() if not x.is_dir() and not re.search(r"(^|/)(__MACOSX|\.)", x.filename)]
+    if sum(member.file_size for member in archive.infolist()) > most:
+        raise ValueError(f"the file unpacks to more than the limit of {most >> 20} MB: split it")
+    # Python unpacks the other methods without a bound on the memory.
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise ValueError("the archive is not compressed by the usual method, deflate: unpack it")
+    if "[Content_Types].xml" in archive.namelist():
+        return None
+    tables = [x for x in members if not _BESIDE_A_TABLE.search(x.filename)] or members
+    if len(tables) != 1:
+        names = ", ".join(member.filename for member in tables[:8])
+        raise ValueError(f"the archive holds {len(tables)} tables ({names:.200}), and not one: unpack the one to read")
+    return _limited(archive.open(tables[0]), most, "the file unpacks to"), os.path.basename(tables[0].filename)
 
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:

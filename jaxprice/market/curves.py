@@ -79,7 +79,10 @@ class Curve(Value):
 
 
 class PiecewiseConstant(Curve):
-    """`values[i]` holds from `times[i]` on. `times[0]` is 0."""
+    """`values[i]` holds from `times[i]` on. `times[0]` is 0.
+
+    The values are instantaneous. For quoted rates or volatilities, use `zero_curve` or `vol_curve`.
+    """
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -110,7 +113,10 @@ def _sum_of_overlaps(times: Array, values: Array, start: Array, end: Array) -> A
 
 
 class PiecewiseLinear(Curve):
-    """Straight lines through `(times[i], values[i])`, and flat beyond the ends."""
+    """Straight lines through `(times[i], values[i])`, and flat beyond the ends.
+
+    The values are instantaneous. For quoted rates or volatilities, use `zero_curve` or `vol_curve`.
+    """
 
     def _on_piece(self, piece: Array, time: Array) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
@@ -210,6 +216,28 @@ def zero_curve(times: Numeric, rates: Numeric) -> PiecewiseConstant:
             raise ValueError(f"zero_curve's times must be positive and increasing, but got {times}")
     knots = xp.concatenate([xp.zeros(1), times])
     return PiecewiseConstant(knots[:-1], xp.diff(xp.concatenate([xp.zeros(1), rates * times])) / xp.diff(knots))
+
+
+def vol_curve(times: Numeric, vols: Numeric) -> PiecewiseConstant:
+    """The curve of instantaneous volatilities, flat between `times`, that has these quoted volatilities to them.
+
+    A quoted volatility is a root mean square from today, so the total variance may not fall from one time to the next.
+    """
+    times, vols = as_numeric("times", times), as_numeric("vols", vols)
+    try:
+        variance = zero_curve(times, vols**2)
+    except ValueError as error:
+        raise ValueError(str(error).replace("zero_curve", "vol_curve").replace("one rate", "one volatility")) from None
+    if is_traced(variance):
+        return replaced(variance, values=jnp.sqrt(variance.values))
+    if not np.all(vols >= 0):
+        raise ValueError(f"vol_curve's vols must be at least 0, but got {vols}")
+    if (falls := variance.values < -1e-14).any():
+        raise ValueError(
+            f"these volatilities allow a calendar arbitrage: their total variance, vol² × time, falls after the time "
+            f"{variance.times[falls.argmax()]:g}. Check that they are quoted volatilities, in the order of their times"
+        )
+    return replaced(variance, values=np.sqrt(np.maximum(variance.values, 0.0)))
 
 
 def integral(curve: NumberOrCurve, start: Numeric, end: Numeric, power: int = 1) -> Array:

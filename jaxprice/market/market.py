@@ -10,6 +10,7 @@ from jaxprice.market.curves import NumberOrCurve, PiecewiseConstant, as_curve, i
 from jaxprice.market.dividends import Dividends, as_dividends, check_is_yield, may_fall_by
 from jaxprice.market.units import RATE
 from jaxprice.numerics.precision import Numeric
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.runtime.domains import POSITIVE
 from jaxprice.runtime.pytree import Value, as_numeric, number, replaced
 
@@ -34,10 +35,12 @@ class Market(Value):
             check_is_yield(value, self.spot)
         return None if value is None and name == "cash_dividends" else super()._convert(name, value)
 
+    @with_usual_promotion
     def discount(self, time: Numeric) -> Array:
         """The value today of 1 paid at `time`."""
         return jnp.exp(-accrued(self, self.rate, time))
 
+    @with_usual_promotion
     def forward(self, time: Numeric) -> Array:
         """The forward price for delivery at `time`.
 

@@ -9,7 +9,9 @@ _DENSE_ON_A_GPU = 4096
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether the device in use is a CPU. `jax.default_backend` ignores a default device that the caller has set."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return bool(getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu")
 
 
 def heavy_tiles_at_once() -> int:

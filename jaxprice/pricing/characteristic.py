@@ -19,6 +19,7 @@ from jaxprice.models.base import JointModel, Model, is_joint
 from jaxprice.models.capabilities import has_affine_step, has_transform
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.domains import REAL, Domain
 from jaxprice.runtime.programs import compiled
@@ -40,6 +41,7 @@ class _Observation(Contract):
         return (leaf if leaf.name == "times" else leaf._replace(name="u") for leaf in super()._describe(outer))
 
 
+@with_usual_promotion
 def characteristic_function(u: Numeric, times: Numeric, model: Model, market: Market) -> Array:
     """`E exp(i sum_k u[..., k] log S(times[k]))`, for real or complex `u`. NaN where the expectation is infinite.
 

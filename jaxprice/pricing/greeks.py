@@ -20,6 +20,7 @@ from jaxprice.market.market import Market, MovedAssets, MovedMarket
 from jaxprice.models.base import Model, has_vega, is_joint, no_vol_shift
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, PyTree
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.kinks import with_sides_at_expiry
 from jaxprice.pricing.price import Job, Valuation, as_valuation, on_device, prepare
 from jaxprice.runtime.programs import compiled
@@ -86,6 +87,7 @@ def greeks(
     return result
 
 
+@with_usual_promotion
 def valued_greeks(
     contract: Contract, model: Model, market: Market, *, tol: float | None, which: Iterable[str]
 ) -> tuple[Valuation, Greeks]:

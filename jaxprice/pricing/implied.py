@@ -13,6 +13,7 @@ from jaxprice.market.market import Market, without_idle_dividends
 from jaxprice.models.black_scholes import BlackScholes
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, peek
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.price import Job, on_device, prepare
 from jaxprice.pricing.vol_search import MOST_VOL, Search, Status, search_on_host, search_traced, with_derivatives
 from jaxprice.runtime.checks import check_type
@@ -43,6 +44,7 @@ class _Quoted(Value):
         pass
 
 
+@with_usual_promotion
 def implied_vol(price: Numeric, contract: European | American, market: Market, *, tol: float | None = None) -> Array:
     """The `vol` at which `contract` has this `price` under `BlackScholes`. It is differentiable.
 

@@ -19,6 +19,7 @@ from jaxprice.market.market import Market, without_cash_dividends, without_idle_
 from jaxprice.models.base import Model
 from jaxprice.numerics.derivatives import nan_unless, with_value
 from jaxprice.numerics.precision import Numeric, PyTree
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.runtime.checks import Checked, check_tol, check_type
 from jaxprice.runtime.pytree import replaced, unchecked
 from jaxprice.runtime.tracing import concretely
@@ -138,6 +139,7 @@ def as_valuation(found: Solution) -> Valuation:
     return Valuation(on_device(found.price), on_device(found.error), on_device(found.converged), found.method)
 
 
+@with_usual_promotion
 def valuation(
     contract: Contract, model: Model, market: Market, *, tol: float | None = None, method: Method | str | None = None
 ) -> Valuation:
@@ -145,6 +147,7 @@ def valuation(
     return as_valuation(_solution(prepare(contract, model, market, tol, method)))
 
 
+@with_usual_promotion
 def price(
     contract: Contract, model: Model, market: Market, *, tol: float | None = None, method: Method | str | None = None
 ) -> Array:

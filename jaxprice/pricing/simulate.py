@@ -26,6 +26,7 @@ from jaxprice.models.sampling import can_be_sampled, has_exact_steps, why_no_sam
 from jaxprice.numerics import sobol
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, as_float, peek
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.numerics.rounding import round_up
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.programs import compiled
@@ -59,6 +60,7 @@ class _Times(Contract):
         yield Rule((self.times[..., 1:] >= self.times[..., :-1]).all(-1), "times", self.times, "in increasing order")
 
 
+@with_usual_promotion
 def simulate(
     model: Model, market: Market, times: Numeric, *, key: Array, paths: int, steps: int | None = None
 ) -> Paths:

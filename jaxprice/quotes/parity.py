@@ -10,9 +10,11 @@ _TUKEY, _ROUNDS = 4.685, 4
 # starts within about this of 0, and wanders by about this in a year.
 _RATE_LEVEL, _RATE_DRIFT = 0.2, 0.01
 # The errors of mid prices along one expiry move together, so they do not average out over more pairs than this.
-_INDEPENDENT_PAIRS = 4
+INDEPENDENT_PAIRS = 4
 # Prices in ticks can lie exactly on a wrong line, so their error is taken as at least this share of their noise.
 _TICK_NOISE = 0.05
+# A few pairs may agree by chance, so for the forward their scatter is taken as at least this share of their noise.
+_NEVER_STALE = 0.1
 
 
 class Pairs(NamedTuple):
@@ -21,6 +23,9 @@ class Pairs(NamedTuple):
     strike: np.ndarray
     difference: np.ndarray  # Call less put.
     noise: np.ndarray  # How far that may be off, up to a common factor.
+    width: np.ndarray  # How far the bids and asks allow it to be off.
+    call: np.ndarray  # The rows of the two options in their chain.
+    put: np.ndarray
 
 
 def _median(x: np.ndarray) -> float:
@@ -28,10 +33,10 @@ def _median(x: np.ndarray) -> float:
     return float(ordered[(len(x) - 1) // 2] + ordered[len(x) // 2]) / 2
 
 
-def _trusted(misses: np.ndarray, pairs: Pairs) -> tuple[np.ndarray, float]:
+def trusted(misses: np.ndarray, pairs: Pairs, least: float = 0.0) -> tuple[np.ndarray, float]:
     """Robust weights for the pairs, and the common factor of their noise."""
     scaled = np.abs(misses) / pairs.noise
-    factor = max(1.4826 * _median(scaled), 1e-13 * pairs.strike[-1] / pairs.noise.min())
+    factor = max(1.4826 * _median(scaled), least, 1e-13 * pairs.strike[-1] / pairs.noise.min())
     return np.maximum(1 - (scaled / (_TUKEY * factor)) ** 2, 0.0) ** 2 / pairs.noise**2, factor
 
 
@@ -47,7 +52,7 @@ def slope_discount(pairs: Pairs) -> tuple[float, float] | None:
     misses, error = levels - _median(levels), np.inf
     least = _TICK_NOISE if np.abs(difference - difference.round(5)).max() < 1e-11 else 0.0
     for _ in range(_ROUNDS):
-        weights, factor = _trusted(misses, pairs) if count > 3 else (pairs.noise**-2.0, 0.0)
+        weights, factor = trusted(misses, pairs) if count > 3 else (pairs.noise**-2.0, 0.0)
         x, y = (column - weights @ column / weights.sum() for column in (strike, difference))
         reach = weights @ (x * x)
         if reach <= 1e-12 * weights.sum() * strike[-1] ** 2:
@@ -56,7 +61,7 @@ def slope_discount(pairs: Pairs) -> tuple[float, float] | None:
         misses = y + discount * x
         if count <= 3:  # Too few to show their own scatter, so the spreads stand in for it.
             factor = 0.2 if count == 2 else np.abs(misses / pairs.noise).max() + 1e-12
-        error = max(factor, least) * np.sqrt(max(count / _INDEPENDENT_PAIRS, 1.0) / reach)
+        error = max(factor, least) * np.sqrt(max(count / INDEPENDENT_PAIRS, 1.0) / reach)
     return (discount, error / discount) if 0 < discount < 2 and error < np.inf else None
 
 
@@ -81,6 +86,9 @@ def parity_forward(pairs: Pairs, discount: float) -> float:
     near = np.sort(np.argsort(np.abs(pairs.strike - forward))[:24])
     pairs, forwards = Pairs(*(column[near] for column in pairs)), forwards[near]
     for _ in range(2):
-        weights = _trusted(forwards - forward, pairs)[0]
+        weights = trusted(forwards - forward, pairs, _NEVER_STALE)[0]
         forward = float(weights @ forwards / weights.sum())
-    return forward
+    # Mids of lopsided quotes may put it where some pair could be arbitraged, although another value suits them all.
+    slack = pairs.width / discount
+    least, most = (forwards - slack)[weights > 0].max(), (forwards + slack)[weights > 0].min()
+    return float(np.clip(forward, least + (most - least) / 10, most - (most - least) / 10)) if least < most else forward

@@ -5,16 +5,18 @@ import datetime
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jaxprice.contracts.european import European
 from jaxprice.engines.black.host import outer_right, value_of
 from jaxprice.market.checking import check
-from jaxprice.market.curves import NumberOrCurve, PiecewiseConstant
-from jaxprice.market.market import Market, accrued, without_idle_dividends
+from jaxprice.market.clock import Clock, clock_at
+from jaxprice.market.market import Market
+from jaxprice.market.moments import as_when, is_moment
+from jaxprice.market.settlement import Settlement
 from jaxprice.market.units import VOLATILITY
 from jaxprice.numerics.precision import Numeric
+from jaxprice.quotes.carry import accrued_by, forwards_of
 from jaxprice.quotes.implied import vol_of
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.pytree import as_numeric
@@ -26,16 +28,24 @@ _COLUMNS = ("expiry", "strike", "right", "implied_vol", "forward", "discount", "
 
 
 class CalibrationWarning(UserWarning):
-    """The quotes or the fit need a second look: American options, undetermined parameters, no convergence."""
+    """The quotes or the fit need a second look, as when a file contradicts itself or a fit is far from its quotes."""
+
+
+def contradicted(notes: list[str], message: str) -> None:
+    """Warn, and keep the message among a chain's notes."""
+    notes.append(message)
+    warn(message, CalibrationWarning)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes:
     """One entry per usable quote, in read-only NumPy arrays. Made by `read_quotes` or `Quotes.from_vols`.
 
-    `right` is 1 for a call and -1 for a put. `bid` and `ask` are prices, and NaN where the source had none. `market`
-    reproduces `forward` and `discount`. `dropped` counts the source's other quotes by reason, and `notes` says what
-    was read and what was inferred.
+    `right` is 1 for a call and -1 for a put. `bid` and `ask` are prices as quoted, and NaN where the source had none.
+    `exercise` says whether they are "american" or "european". `implied_vol` is always that of the equivalent European
+    in `market`, which reproduces `forward` and `discount`. Times count from `moment`, or if that is None, from `date`
+    in whole days. `own_futures` says that each expiry is on a future of its own, as with VIX. `dropped` counts the
+    source's other quotes by reason, and `notes` says what was read and what was inferred.
     """
 
     expiry: np.ndarray
@@ -50,6 +60,10 @@ class Quotes:
     dropped: dict[str, int] = field(default_factory=dict)
     date: datetime.date | None = None
     notes: tuple[str, ...] = ()
+    moment: datetime.datetime | None = None
+    exercise: str = "european"
+    own_futures: bool = False
+    _settlement: Settlement | None = None
 
     def __post_init__(self) -> None:
         for name in _COLUMNS:
@@ -68,6 +82,11 @@ class Quotes:
         expiries = len(np.unique(self.expiry))
         return f"Quotes({len(self)} at {expiries} expiries, date={self.date}, dropped={self.dropped})"
 
+    @property
+    def borrow(self) -> np.ndarray:
+        """The market's yield to each quote's expiry. Beside cash dividends, it is the cost of borrowing the stock."""
+        return accrued_by(self.market.dividend, self.expiry) / self.expiry
+
     @classmethod
     def from_vols(
         cls,
@@ -81,8 +100,6 @@ class Quotes:
         """Quotes from arrays that broadcast. A NaN volatility is a gap, and is dropped and counted."""
         check_type("market", market, Market, "Market(spot=100.0, rate=0.03)")
         contract = check(European(strike, expiry), expiry).value
-        if without_idle_dividends(market, contract.expiry).cash_dividends is not None:
-            raise ValueError("from_vols does not take cash dividends. Give them as a yield, in Market(dividend=...)")
         checked = check(market, contract.expiry)
         if checked.shape or checked.concrete is None:
             raise ValueError("market must have one concrete spot: give rates by expiry as zero_curve(times, rates)")
@@ -96,8 +113,7 @@ class Quotes:
             raise ValueError(f"implied_vol must be {VOLATILITY}, but got {vol[bad][0]:g} at index {bad.argmax()}")
         if (vol > VOLATILITY.usual).any():
             warn(f"implied_vol is up to {np.nanmax(vol):g}, and is used as given. {VOLATILITY.hint}", UnitsWarning)
-        rate, dividend = (_accrued(market, curve, expiry) for curve in (market.rate, market.dividend))
-        forward = checked.concrete.spot * np.exp(rate - dividend)
+        rate, forward = accrued_by(checked.concrete.rate, expiry), forwards_of(checked.concrete, expiry)
         right, sieve = outer_right(strike / forward), Sieve(len(vol))
         sieve.drop("expired", expiry == 0)
         sieve.drop("no volatility", ~(vol > 0))
@@ -105,7 +121,8 @@ class Quotes:
             sieve.drop("worthless", ~(value_of(vol, strike / forward, expiry, right) >= LEAST_VALUE))
         none = np.full(len(vol), np.nan)
         kept: Any = [x[sieve.kept] for x in (expiry, strike, right, vol, forward, np.exp(-rate), none, none)]
-        return cls(**dict(zip(_COLUMNS, kept, strict=True)), market=market, dropped=sieve.dropped, date=as_date(date))
+        times = clock_fields(None if (now := as_when("date", date)) is None else clock_at(now))
+        return cls(**dict(zip(_COLUMNS, kept, strict=True)), market=market, dropped=sieve.dropped, **times)
 
     def select(
         self,
@@ -132,11 +149,21 @@ class Quotes:
         columns = {name: self.__dict__[name][sieve.kept] for name in _COLUMNS}
         return dataclasses.replace(self, **columns, dropped=sieve.dropped)
 
+    def to_frame(self) -> Any:
+        """The quotes as a pandas DataFrame."""
+        import pandas
+
+        return pandas.DataFrame({name: getattr(self, name) for name in _COLUMNS})
+
     def _band(self) -> tuple[np.ndarray, np.ndarray]:
         """The volatilities of the bid and the ask."""
         terms = self.strike / self.forward, self.expiry, self.right
         unit = self.forward * self.discount
-        return vol_of(self.bid / unit, *terms), vol_of(self.ask / unit, *terms)
+        # What early exercise and cash dividends add to Black's price is all but the same at the bid and at the ask.
+        extra: Any = 0.0
+        if self.exercise == "american" or self.market.cash_dividends is not None:
+            extra = (self.bid + self.ask) / 2 / unit - value_of(self.implied_vol, *terms)
+        return vol_of(self.bid / unit - extra, *terms), vol_of(self.ask / unit - extra, *terms)
 
 
 class Sieve:
@@ -151,22 +178,17 @@ class Sieve:
             self.kept &= ~where
 
 
-def as_date(date: object) -> datetime.date | None:
-    """A date from a date, a timestamp or ISO text."""
-    if date is None or type(date) is datetime.date:
-        return date
-    try:
-        return datetime.datetime.fromisoformat(str(date).strip()).date()
-    except ValueError:
-        raise ValueError(f"date must be a date, or text such as '2026-01-30', but got {date!r:.80}") from None
+def clock_fields(clock: Clock | None) -> dict[str, Any]:
+    """A clock as the fields that `Quotes` and `Fit` hold it in."""
+    if clock is None:
+        return {}
+    settlement = None if clock.settlement == Settlement() else clock.settlement
+    return {"date": clock.today, "moment": clock.now if is_moment(clock.now) else None, "_settlement": settlement}
 
 
-def _accrued(market: Market, curve: NumberOrCurve, times: np.ndarray) -> np.ndarray:
-    """The integral of a rate. The common kinds are done here, as JAX would compile for each new length."""
-    if isinstance(curve, float):
-        return curve * times
-    if isinstance(curve, PiecewiseConstant):
-        knots = np.asarray(curve.times)
-        return np.clip(times[:, None] - knots, 0.0, np.diff(knots, append=np.inf)) @ np.asarray(curve.values)
-    with jax.core.eval_context():
-        return np.asarray(accrued(market, curve, times), float)
+def clock_of(holder: Any) -> Clock | None:
+    """The clock of a `Quotes` or a `Fit`. A moment that is not on its date was left over when that was replaced."""
+    if holder.date is None and holder.moment is None:
+        return None
+    clock = clock_at(holder.moment or holder.date, holder._settlement)
+    return clock.moved_to(holder.date)

@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
+from jaxprice.cli import main
 from tests.calibration.synthetic import RATE, black
 
 STRIKES = np.linspace(70, 130, 67)  # A prime, so that no number of devices divides it.
@@ -31,6 +33,12 @@ assert main(sys.argv[1:]) == 0
 vols = [0.1, 0.2, 0.3]
 fits = jp.calibrate_many([jp.Quotes.from_vols(1, [90, 110], x, jp.Market(100)) for x in vols], jp.BlackScholes)
 assert [round(fit.model.vol, 8) for fit in fits] == vols
+"""
+NOT_COMPILING = """
+import os, sys, jax
+from jaxprice.cli import main
+jax.stages.Lowered.compile = lambda *args, **options: os._exit(9)
+sys.exit(main(sys.argv[1:]))
 """
 DYING = """
 import os, sys
@@ -89,6 +97,29 @@ def test_two_processes_share_a_book_and_calibrations(launch, cluster, tmp_path):
     processes = [launch("-c", CALIBRATING, *flags) for flags in cluster]
     assert [process.wait(300) for process in processes] == [0, 0]
     assert_priced(tmp_path)
+    again = [launch("-c", NOT_COMPILING, *flags) for flags in cluster]
+    assert [process.wait(300) for process in again] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "setting", "expected"),
+    [
+        ([], "", "127.0.0.1:7"),
+        ([], "127.0.0.2:7", "127.0.0.2:7"),
+        (["--bind", "127.0.0.3:7"], "127.0.0.2:7", "127.0.0.3:7"),
+    ],
+)
+def test_an_explicit_address_to_listen_on_wins(monkeypatch, flags, setting, expected):
+    seen = []
+
+    def initialize(*arguments, coordinator_bind_address, **options):
+        seen.append(coordinator_bind_address)
+        raise RuntimeError("not started")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", setting)
+    assert main([*PRICE, "--coordinator", "127.0.0.1:7", "--processes", "2", "--process-id", "0", *flags]) == 2
+    assert seen == [expected]
 
 
 def test_a_dead_process_fails_the_run_and_leaves_no_file(launch, cluster, tmp_path):

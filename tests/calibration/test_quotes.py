@@ -56,20 +56,12 @@ def test_calls_alone_need_the_market_and_keep_both_wings():
 def test_a_spot_in_other_units_is_refused_and_a_late_one_noted():
     with pytest.raises(ValueError, match="imply a forward"):
         jp.read_quotes(synthetic.plain(), spot=SPOT / 10)
-    late = jp.read_quotes(synthetic.plain(), spot=1.15 * SPOT)
+    with pytest.warns(jp.CalibrationWarning, match="from the first forward"):
+        late = jp.read_quotes(synthetic.plain(), spot=1.15 * SPOT)
     assert_is_the_chain(late)
     assert any("another moment" in note for note in late.notes)
     again = jp.Quotes.from_vols(late.expiry, late.strike, late.implied_vol, late.market)  # With no warning of units.
     np.testing.assert_allclose(again.forward, late.forward, rtol=1e-13)
-
-
-def test_american_quotes_are_remarked_on():
-    with pytest.warns(jp.CalibrationWarning, match="are American"):
-        jp.read_quotes(synthetic.plain().assign(exercise_style="A"))
-    rows = synthetic.chain().assign(spot=SPOT)
-    rows["price"] = np.maximum(rows.price, rows.sign * (SPOT - rows.strike))
-    with pytest.warns(jp.CalibrationWarning, match="look American"):
-        jp.read_quotes(rows[["years", "strike", "right", "price", "spot"]])
 
 
 def test_select_counts_what_it_leaves_out():

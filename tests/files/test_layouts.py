@@ -40,7 +40,7 @@ def test_nse_takes_its_expiry_from_the_files_name(tmp_path):
 
 @pytest.mark.parametrize(
     "stamp",
-    ["Date: March 14, 2025 at 7:34 AM EDT", "Datum: 14. März 2025 um 07:34 GMT-4", "Date: 14 de marzo de 2025, 7:34"],
+    ["Date: March 14, 2025 at 4:34 PM EDT", "Datum: 14. März 2025 um 21:34 MEZ", "Date: 14 de marzo de 2025, 16:34"],
 )
 def test_cboe_titles_in_other_locales(stamp):
     assert read(written.cboe_new(stamp)).date == TODAY
@@ -99,8 +99,8 @@ def test_frames_and_workbooks(tmp_path):
     ("name", "options", "date", "spot"),
     [
         ("cboe_old_spx_2011-01-24.csv", 1920, "2011-01-24", 1290.59),
-        ("cboe_mid_spx_2020-03-22.dat", 19000, "2020-03-22", 2304.92),
-        ("cboe_new_spx_2026-03-14.csv", 1944, "2026-03-14", 6632.19),
+        ("cboe_mid_spx_2020-03-22.dat", 19000, "2020-03-20", 2304.92),
+        ("cboe_new_spx_2026-03-14.csv", 1944, "2026-03-13", 6632.19),
         ("yfinance_spx_2026-01-30.csv", 7445, "2026-01-30", 6936),
         ("deribit_eth_2024-01-08.csv", 684, "2024-01-08", 2222.19),
     ],
@@ -112,8 +112,6 @@ def test_real_chains_account_for_every_option(chains, name, options, date, spot)
     assert (np.abs(np.log(quotes.discount) / quotes.expiry) < 0.05).all()
 
 
-def test_real_forwards_and_exercise_style(chains):
+def test_real_forwards(chains):
     forwards = np.unique(jp.read_quotes(chains / "cboe_old_spx_2011-01-24.csv").forward)
     assert all(np.abs(forwards - published).min() < 0.5 for published in (1289.4, 1272.5, 1255.1))
-    with pytest.warns(jp.CalibrationWarning, match="look American"):
-        jp.read_quotes(chains / "cboe_mid_aapl_2019-08-25.dat")

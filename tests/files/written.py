@@ -26,12 +26,12 @@ def _pairs():
 def cboe_old():
     def side(row):
         letter = chr(ord("A" if row.sign > 0 else "M") + row.expiry.month - 1)
-        symbol = f"(SPX{row.expiry:%y%d}{letter}{row.strike}-E)"
+        symbol = f"(SPXW{row.expiry:%y%d}{letter}{row.strike}-E)"
         return f"{row.expiry:%y %b} {row.strike}.00 {symbol},0.0,0.0,{row.bid},{row.ask},0,0,"
 
     header = "".join(f"{word},Last Sale,Net,Bid,Ask,Vol,Open Int," for word in ("Calls", "Puts"))
     rows = [side(call) + side(put) for call, put in _pairs()]
-    return "\n".join([f"SPX (SYNTHETIC INDEX),{SPOT},+1.25,", f"{TODAY:%b %d %Y} @ 14:03 ET,", header, *rows])
+    return "\n".join([f"SPX (SYNTHETIC INDEX),{SPOT},+1.25,", f"{TODAY:%b %d %Y} @ 16:00 ET,", header, *rows])
 
 
 def _cboe(titles, form):
@@ -47,7 +47,7 @@ def cboe_middle():
     return _cboe([f"^SPX (Synthetic),{SPOT},-1.5", f"{TODAY:%b %d %Y} @ 18:24 ET,Bid,2499,Ask,2501"], "%m/%d/%Y")
 
 
-def cboe_new(stamp='"Date: March 14, 2025 at 7:34 AM EDT"'):
+def cboe_new(stamp='"Date: March 14, 2025 at 4:34 PM EDT"'):
     return _cboe(["", f"SYNTHETIC INDEX,Last: {SPOT},Change:  -4.5", f"{stamp},Bid: 2499,Ask: 2501"], "%a %b %d %Y")
 
 

@@ -3,6 +3,7 @@
 from jaxprice.files.layouts.columns import NAMES, has, read_rows
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
+from jaxprice.market.settlement import US
 from jaxprice.quotes.chain import Chain
 
 NAME = "columns for each right, as from OptionsDX"
@@ -10,18 +11,20 @@ NAME = "columns for each right, as from OptionsDX"
 
 def _names(word: str) -> dict[str, str]:
     def sided(role: str) -> str:
-        return " ".join(f"{word[0]}{x} {word}{x} {word}s{x} {x}{word}" for x in NAMES[role].split() if x != "vol")
+        return " ".join(
+            f"{word[0]}{x} {word}{x} {word}s{x} {x}{word} {word[0]}e{x}" for x in NAMES[role].split() if x != "vol"
+        )
 
     vol = f"{sided('vol')} {word}vol"
-    return {**NAMES, "bid": sided("bid"), "ask": sided("ask"), "price": f"{sided('price')} {word}", "vol": vol}
+    own = {role: sided(role) for role in ("bid", "ask", "volume")}
+    return {**NAMES, **own, "price": f"{sided('price')} {word}", "vol": vol}
 
 
-_SIDES = {1.0: _names("call"), -1.0: _names("put")}
+SIDES = {1.0: _names("call"), -1.0: _names("put")}
 
 
 def _is_header(keys: list[str]) -> bool:
-    both = all(has(keys, "bid", "price", "vol", names=names) for names in _SIDES.values())
-    return both and has(keys, "strike") and has(keys, "expiry", "years", "days")
+    return has(keys, "strike") and all(has(keys, "bid", "price", "vol", names=names) for names in SIDES.values())
 
 
 def read(sheet: Sheet) -> Chain | None:
@@ -30,10 +33,8 @@ def read(sheet: Sheet) -> Chain | None:
         return None
     strike = table.numbers(table.find(NAMES["strike"]))
     assert strike is not None
-    calls, puts = (read_rows(table, names, Chain(strike, right + 0 * strike)) for right, names in _SIDES.items())
+    calls, puts = (read_rows(table, names, Chain(strike, right + 0 * strike)) for right, names in SIDES.items())
     chain = calls.joined(puts)
-    if (times := table.texts(table.find("quotereadtime quoteunixtime"))) is not None and chain.quote_day is not None:
-        moments = set(zip(chain.quote_day.tolist(), times.tolist(), strict=False))
-        if len(moments) > len({day for day, _ in moments}):
-            raise ValueError("the file has several snapshots of one day: keep the rows of one QUOTE_READTIME")
+    if table.find("quotereadtime underlyinglast") is not None:
+        chain.venue = US
     return chain

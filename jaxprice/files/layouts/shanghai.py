@@ -7,6 +7,7 @@ import numpy as np
 from jaxprice.files.layouts.columns import NAMES, has, read_rows
 from jaxprice.files.sheet import Sheet
 from jaxprice.files.table import Table
+from jaxprice.market.settlement import SHANGHAI
 from jaxprice.quotes.chain import Chain
 
 NAME = "Shanghai ETF options"
@@ -30,13 +31,13 @@ def read(sheet: Sheet) -> Chain | None:
     table = Table.under(sheet, lambda keys: has(keys, "strike", names=_CHINESE))
     if table is None:
         return None
-    names = table.texts(table.find("期权名称 合约名称 合约简称 名称"))
     chain = read_rows(table, _NAMES)
+    names = table.texts(table.find("期权名称 合约名称 合约简称 名称"))
     if names is not None:
         if chain.right is None:
             calls, puts = (np.char.find(names, word) >= 0 for word in "购沽")
             chain.right = np.where(calls, 1.0, np.where(puts, -1.0, np.nan))
         if chain.underlying is None:
             chain.underlying = np.array([_AFTER_UNDERLYING.split(name.upper())[0].strip() for name in names], str)
-    chain.american = 0.0
+    chain.venue, chain.american = SHANGHAI, 0.0
     return chain
