@@ -31,6 +31,7 @@ $(BIN)/python:
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q jaxprice
 	touch $@
 
 $(VENV)/.lowest: pyproject.toml | $(BIN)/python
@@ -39,4 +40,5 @@ $(VENV)/.lowest: pyproject.toml | $(BIN)/python
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m compileall -q jaxprice
 	touch $@

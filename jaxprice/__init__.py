@@ -1,10 +1,11 @@
 """Differentiable option pricing in JAX. Everything public is in this namespace."""
 
+import importlib
+import typing
+
 from jaxprice.books.pricing import BookWarning, PricedBook, price_book
 from jaxprice.books.scenarios import ScenarioRisk, scenario_risk
-from jaxprice.calibration.calibrate import calibrate, calibrate_many
 from jaxprice.calibration.fit import Fit
-from jaxprice.calibration.levenberg import levenberg_marquardt
 from jaxprice.calibration.objective import vol_residuals
 from jaxprice.contracts.asian import Asian
 from jaxprice.contracts.autocallable import Autocallable
@@ -60,7 +61,26 @@ from jaxprice.pricing.simulate import Paths, simulate
 from jaxprice.quotes.quotes import CalibrationWarning, Quotes
 from jaxprice.runtime.warnings import AccuracyWarning, UnitsWarning
 
+if typing.TYPE_CHECKING:
+    from jaxprice.calibration.calibrate import calibrate, calibrate_many
+    from jaxprice.calibration.levenberg import levenberg_marquardt
+
 __version__ = "0.1.0"
+
+# These are imported on first use, since optax takes a sixth of the time of a process that only prices.
+_WITH_OPTAX = {"calibrate": "calibrate", "calibrate_many": "calibrate", "levenberg_marquardt": "levenberg"}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name not in _WITH_OPTAX:
+        raise AttributeError(f"module 'jaxprice' has no attribute {name!r}")
+    globals()[name] = found = getattr(importlib.import_module(f"jaxprice.calibration.{_WITH_OPTAX[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "CGMY",

@@ -80,6 +80,11 @@ def test_the_same_grid_in_other_forms(text):
         jp.read_quotes(io.StringIO(text))
 
 
+def test_a_spread_is_not_taken_for_an_expiry():
+    with pytest.raises(ValueError, match="expiries in a first column"):
+        jp.read_quotes(io.StringIO(",25P,,ATM,\nSpread,Mid,Spread,Mid,\n0.4,8.6,0.3,8.0,1M\n"), **PAIR)
+
+
 @pytest.mark.parametrize(("labels", "sign"), [(None, -1), ("call-delta", 1)])
 def test_plain_deltas_say_which_right_was_assumed(labels, sign):
     quotes = sample("fx_delta_plain.csv", **{**PAIR, "spot": 110}, labels=labels)

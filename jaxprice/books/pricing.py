@@ -119,18 +119,18 @@ def price_book(
 
     results, faults = setting.run(work, 1, (names, tol), progress)
     size = len(setting.book)
-    found = dict.fromkeys(["price", "error", "converged", *(name for result in results for name in result)])
-    numbers = {name: np.full(size, np.nan) for name in found if name != "trades"}
+    found = dict.fromkeys(["price", "error", *(name for result in results for name in result)])
+    numbers = {name: np.full(size, np.nan) for name in found if name not in ("trades", "converged")}
     status = [OK] * size
     for result in results:
-        trades = result.pop("trades")
+        trades, converged = result.pop("trades"), result.pop("converged")
         for name, values in result.items():
             numbers[name][trades] = values
-        for index in np.flatnonzero(~np.all([np.isfinite(x) for x in result.values()], axis=0) | ~result["converged"]):
+        for index in np.flatnonzero(~np.all([np.isfinite(x) for x in result.values()], axis=0) | ~converged):
             row, error = setting.book.row[trades[index]], result["error"][index]
             if not np.isfinite(result["price"][index]):
                 faults[trades[index]] = f"row {row}: the method gave no finite price"
-            elif not result["converged"][index]:
+            elif not converged[index]:
                 status[trades[index]] = f"inaccurate: row {row}: the error of {error:.2g} misses the tolerance"
             else:
                 status[trades[index]] = f"inaccurate: row {row}: a Greek is not finite"

@@ -107,9 +107,9 @@ def _show_book(priced: PricedBook, out: Path | None, as_json: bool) -> None:
         say()
         rest = " The totals leave out the rest." * (count < len(priced))
         say(f"Priced {count:,} of {len(priced):,} trades.{rest}" + (f" Wrote {out}" if out else ""))
-    _list_problems(
-        [f"{status} (id {name:.60})" for name, status in zip(priced.id, priced.status, strict=True) if status != OK]
-    )
+    if not priced.ok:
+        trades = zip(priced.id, priced.status, strict=True)
+        _list_problems([f"{status} (id {name:.60})" for name, status in trades if status != OK])
 
 
 def scenarios(

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -117,7 +118,7 @@ class CellReader:
 
     def _choice(self, cell: str, default: Any) -> Any:
         if not isinstance(default, bool):
-            return re.sub(r"[\s_-]+", "-", cell.strip().lower())
+            return re.sub(r"[\s_-]+", "-", unicodedata.normalize("NFKC", cell).strip().rstrip(".").lower())
         if cell.strip().lower() not in _TRUTHS:
             raise _Fault(f"must be true or false, but is {cell!r:.40}")
         return _TRUTHS[cell.strip().lower()]

@@ -35,7 +35,11 @@ def skip_units_and_totals(table: Table, columns: dict[str, int]) -> None:
         has_terms = any(row[at] for name, at in columns.items() if name in ("expiry", "right", "kind"))
         if not has_terms and (any(map(_TOTAL.fullmatch, row)) or _is_bare_sum(table, index, row, columns)):
             kind = "totals"
-        elif index == 0 and any(map(_UNIT.fullmatch, row)) and not re.search(r"\d", "".join(row)):
+        elif (
+            index == 0
+            and (any(map(_UNIT.fullmatch, row)) or not row[columns["contract"]])
+            and not re.search(r"\d", "".join(row))
+        ):
             kind = "units"
         else:
             continue

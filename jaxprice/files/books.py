@@ -166,7 +166,8 @@ class _Reader:
     def book(self, counted_on: Callable[[Clocks], Book]) -> Book:
         table, everyone = self.table, np.arange(len(self.table))
         self._fault(np.flatnonzero(table.overlong), None, "more cells than the header has. Is a comma left unquoted?")
-        quantity = self._quantities(self._cells("quantity", everyone))
+        has_quantity = "quantity" in self.columns
+        quantity = self._quantities(self._cells("quantity", everyone)) if has_quantity else np.ones(len(table))
         (spellings, kind), (labels, underlying) = (
             self._cells(x, everyone).distinct for x in ("contract", "underlying")
         )
@@ -192,7 +193,7 @@ class _Reader:
 
     def _quantities(self, column: Column) -> np.ndarray:
         cells = self._reader("").read("quantity", {}, 1.0, column)
-        empty = np.flatnonzero(cells.form < 0).tolist() if "quantity" in self.columns else []
+        empty = np.flatnonzero(cells.form < 0).tolist()
         # "n/a" is a quantity that is unknown, which is not the same as one left at 1.
         cells.faults.update({x: f"must be a number, but is {column[x]!r:.40}" for x in empty if column[x].strip()})
         if empty := [trade for trade in empty if trade not in cells.faults]:

@@ -27,7 +27,7 @@ class Column:
 
     @classmethod
     def blank(cls, size: int) -> "Column":
-        return cls([""], np.zeros(size, int))
+        return cls([""], np.broadcast_to(0, size))
 
     def __len__(self) -> int:
         return len(next(x for x in (self.numbers, self._places, self._texts) if x is not None))
@@ -52,11 +52,18 @@ class Column:
         """Every cell as text."""
         if self.numbers is not None:
             return list(map(as_text if self.numbers.dtype.kind == "f" else str, self.numbers.tolist()))
-        return list(self._texts) if self._places is None else np.array(self._texts, object)[self._places].tolist()
+        if self._places is None or (len(self._texts) == len(self) and (np.diff(self._places) == 1).all()):
+            return list(self._texts)
+        return list(np.array(self._texts, object)[self._places].tolist())
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether `distinct` costs nothing."""
+        return self._places is not None
 
     @functools.cached_property
     def distinct(self) -> tuple[Sequence[str], np.ndarray]:
-        """The different cells, and which of them each row holds."""
+        """The cells with few repeats or none, and which of them each row holds."""
         if self.numbers is not None:
             values, places = np.unique(self.numbers, return_inverse=True)
             return list(map(as_text, values.tolist())), places
@@ -66,7 +73,7 @@ class Column:
         return list(index), np.fromiter(map(index.__getitem__, self._texts), int, len(self._texts))
 
     def mapped(self, function: Callable[[str], Any], dtype: Any = float) -> np.ndarray:
-        """`function` of every cell, which is called once for each different one."""
+        """`function` of every cell, which is called once for each of `distinct`."""
         cells, places = self.distinct
         return np.array(list(map(function, cells)), dtype)[places]
 

@@ -108,6 +108,8 @@ def _cash_dividends(source: Any, clock: Clock | None, dialect: Dialect, notes: l
     _require(table, what, ((amounts >= 0) & in_cash) | (times <= 0), "an amount of cash")
     order = np.flatnonzero(times > 0)[np.argsort(times[times > 0], kind="stable")]
     notes.extend(table.sheet.notes)
-    if len(order) < len(times):
+    if not len(order):
+        notes.append("The table of dividends has none to come.")
+    elif len(order) < len(times):
         notes.append(f"Of the {len(times)} dividends listed, {len(times) - len(order)} are past, and are left out.")
     return Dividends(times[order], amounts[order])

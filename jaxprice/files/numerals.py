@@ -81,6 +81,8 @@ def _number(cell: str, mark: str) -> float:
 def to_numbers(cells: Column | Sequence[str], sheet: Sheet) -> np.ndarray:
     """NaN for a blank cell, and for one that is not a finite number. A percent sign divides by 100."""
     if isinstance(cells, Column):
+        if cells.is_coded:
+            return to_numbers(cells.distinct[0], sheet)[cells.distinct[1]]
         if cells.numbers is None:
             return to_numbers(cells.texts(), sheet)
         return np.where(np.isfinite(cells.numbers), cells.numbers, np.nan)

@@ -225,6 +225,7 @@ def test_other_layouts(name, expected):
 
 def test_thinkorswim_counts_options_only_and_knows_its_sections():
     assert sample("thinkorswim.csv").notes[0].startswith("Read 20 options")
+    assert len(np.unique(edited("thinkorswim.csv", "2 MAR 27  (365)  100", "?").expiry)) == 2
     assert edited("thinkorswim.csv", "3/2/26", "2/3/26").date == datetime.date(2026, 3, 2)
     assert edited("thinkorswim.csv", "(91)  100", "(91)  100 (XYZ 50)").dropped["adjusted contract"] == 10
 

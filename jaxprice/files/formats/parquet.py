@@ -1,5 +1,6 @@
 """Tables in Parquet files, through pyarrow. A file's stated sizes are checked before any of its data is unpacked."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxprice.files.source import MOST_BYTES
 # A cell may hold a list, such as a trade's dates. Parquet spends three levels on one.
 MOST_DEPTH = 3
 # Text outside a dictionary may repeat its prefix without storing it, so it is unpacked this many rows at a time.
-_ROWS_AT_ONCE, _FEW_ROWS_AT_ONCE = 1 << 18, 64
+_ROWS_AT_ONCE, _FEW_ROWS_AT_ONCE = 1 << 21, 64
 _BY_DICTIONARY = frozenset({"PLAIN", "PLAIN_DICTIONARY", "RLE", "RLE_DICTIONARY", "BIT_PACKED"})
 _TOO_LARGE = f"the file unpacks to more than the limit of {MOST_BYTES >> 20} MB: split it"
 
@@ -102,14 +103,33 @@ def _column(chunks: Any) -> Column:
         return Column(numbers=_numpy(chunks.cast(pyarrow.float64(), safe=False).combine_chunks(), float, np.nan))
     if types.is_nested(kind):
         return _lists(chunks)
-    array = (chunks if types.is_dictionary(kind) else chunks.dictionary_encode()).combine_chunks()
-    array.validate(full=True)
-    texts = _texts(array.dictionary)
-    places = _numpy(array.indices.cast(pyarrow.int64()), np.int64, len(texts))
-    used = np.bincount(places, minlength=len(texts) + 1) > 0
-    if used[:-1].all():
-        return Column([*texts, ""] if used[-1] else texts, places)
-    return Column([x for x, kept in zip([*texts, ""], used.tolist(), strict=True) if kept], (used.cumsum() - 1)[places])
+    # Each run of rows keeps its own dictionary, since merging them would cost more than it saves.
+    texts: list[str] = []
+    runs = []
+    for array in (
+        chunks if types.is_dictionary(kind) else pyarrow.chunked_array([chunks.combine_chunks().dictionary_encode()])
+    ).chunks:
+        array.validate(full=True)
+        own = [*_texts(array.dictionary), ""]
+        places = _numpy(array.indices.cast(pyarrow.int64()), np.int64, len(own) - 1)
+        used = np.bincount(places, minlength=len(own)) > 0
+        runs.append(len(texts) + (places if used[:-1].all() else (used.cumsum() - 1)[places]))
+        texts += itertools.compress(own, used.tolist())
+    return Column(texts, np.concatenate(runs))
+
+
+def _split(strings: Any) -> list[str]:
+    """Many strings, decoded as one with a zero byte between them, which is quickest. Empty if that cannot be done."""
+    from pyarrow import types
+
+    if len(strings) < 1000 or strings.null_count or not strings.buffers()[2]:
+        return []
+    _, offsets, data = strings.buffers()
+    ends = np.frombuffer(offsets, np.int32 if types.is_string(strings.type) else np.int64)[strings.offset :]
+    content = np.frombuffer(data, np.uint8)[ends[0] : ends[len(strings)]]
+    return (
+        np.insert(content, ends[1 : len(strings)] - ends[0], 0).tobytes().decode().split("\0") if content.all() else []
+    )
 
 
 def _texts(values: Any) -> list[str]:
@@ -117,7 +137,7 @@ def _texts(values: Any) -> list[str]:
     from pyarrow import types
 
     if types.is_string(values.type) or types.is_large_string(values.type):
-        return [text or "" for text in values.to_pylist()] if values.null_count else list(values.to_pylist())
+        return _split(values) or [text or "" for text in values.to_pylist()]
     if types.is_timestamp(values.type):
         values = values.cast(pyarrow.timestamp("us", values.type.tz), safe=False)
     if types.is_duration(values.type):  # A span of time is a tenor.

@@ -17,6 +17,7 @@ from jaxprice.quotes.chain import Chain
 NAME = "volatilities by delta"
 # Here "rf" is the foreign rate, which acts as a dividend yield.
 _NAMES = {**NAMES, "rate": "rate domesticrate domestic rd", "dividend": "dividend foreignrate foreign rf"}
+_MARKET = ("spot", "forward", "discount", "rate", "dividend")
 _KINDS = {
     **dict.fromkeys(["c", "call"], "call"),
     **dict.fromkeys(["p", "put"], "put"),
@@ -97,7 +98,14 @@ def _across(table: Table) -> Chain:
     columns = [at for at, label in enumerate(labels) if label]
     terms = Chain(np.full(len(table), np.nan))
     if not has(table.keys, "expiry", "years", "days"):
-        table.keys[max(columns[0] - 1, 0)] = "expiry"
+        unnamed = [
+            at
+            for at in range(columns[0])
+            if not _SIDE.fullmatch(sides[at]) and not has([table.keys[at]], *_MARKET, names=_NAMES)
+        ]
+        if not unnamed:
+            raise ValueError("a grid by delta needs its expiries in a first column, or in one that is headed 'expiry'")
+        table.keys[unnamed[-1]] = "expiry"
     fill_expiry(terms, table, _NAMES)
     fill_market(terms, table, _NAMES)
     terms.spot = stated_spot(table) if terms.spot is None else terms.spot

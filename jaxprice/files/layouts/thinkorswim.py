@@ -19,7 +19,8 @@ NAME = "thinkorswim's layout"
 _TITLE = re.compile(r"(?i)option quote for \$?([\w./]+)(?: on (.+))?")
 # As in "1 JUN 26  (91)  100 (Weeklys)": the expiry, its days, and what a contract delivers.
 _SECTION = re.compile(r"(?i)(\d{1,2} [a-z]{3} \d\d) +\((-?\d+)\) +(.*)")
-_USUAL_DELIVERY = re.compile(r"(?i)100(?: *\(?(?:weeklys?|quarterlys?|eom|am|pm)\)?)*")
+# A contract that delivers anything but 100 shares says so in figures.
+_USUAL_DELIVERY = re.compile(r"100(?: \D*)?")
 _NOT_MONTHLY = re.compile(r"(?i)weekly|quarterly|eom|\bpm\b")
 
 
@@ -32,10 +33,10 @@ def read(sheet: Sheet) -> Chain | None:
     table = Table.under(sheet, sides.is_header) if title else None
     if title is None or table is None:
         return None
-    lines = [*map(_line, table.titles), *(_line(table.row(index)) for index in range(len(table)))]
+    rows = [*table.titles, *map(table.row, range(len(table)))]
     sections, section = [], None
-    for line in lines:
-        section = _SECTION.fullmatch(line) or section
+    for row in rows:
+        section = _SECTION.fullmatch(next((_line([cell]) for cell in row if cell.strip()), "")) or section
         sections.append(section)
     strikes = table.cells(table.find(NAMES["strike"]) or 0)
     is_option = ~strikes.holds(lambda cell: not cell.strip() or key(cell) == "strike")
@@ -49,9 +50,10 @@ def read(sheet: Sheet) -> Chain | None:
         fill_from_roots(chain, [weekly if x and _NOT_MONTHLY.search(x[3]) else symbol for x in sections])
         chain.adjusted = np.array([bool(x and not _USUAL_DELIVERY.fullmatch(x[3])) for x in sections], bool)
     if sections and all(sections):
-        chain.days = np.array([float(x[2]) for x in sections if x])
         days = {x[1]: to_when(x[1], sheet) for x in set(sections) if x}
-        chain.expires = np.array([days[x[1]] for x in sections if x], object)
+        titled = np.array([days[x[1]] for x in sections if x], object)
+        chain.expires = titled if chain.expires is None else chain.expires
+        chain.days = np.where(titled == chain.expires, [float(x[2]) for x in sections if x], np.nan)
     chain.quoted = _moment(title[2] or "", chain, sheet)
     fill_settlement_days(chain)
     with unless_given("spot", sheet):
