@@ -69,6 +69,13 @@ def test_reference_prices(method):
             assert_prices(option, model, market, method, value, error)
 
 
+@slow
+def test_the_recursions_error_holds_next_to_the_exercise_boundary():
+    puts, market = jp.American([133.0, 135.0, 136.0, 137.0], 1.0, right="put"), paying([0.3, 0.8], [0.2, 0.2])
+    fine = jp.valuation(puts, jp.BlackScholes(0.25), market, method="grid", tol=1e-6)
+    assert_prices(puts, jp.BlackScholes(0.25), market, "recursion", fine.price, fine.error)
+
+
 def test_a_heston_put_keeps_parity_where_the_left_tail_is_heavy():
     call, put = (jp.valuation(jp.European(100.0, 1.0, right=right), HESTON, QUARTERLY) for right in ("call", "put"))
     cash = 1.5 * np.exp(-RATE * QUARTERLY.cash_dividends.times).sum()
@@ -189,7 +196,7 @@ def test_a_continuous_lookback_is_the_integral_of_its_touches():
 @pytest.mark.parametrize(
     ("contract", "model", "first"),
     [
-        (examples()["Autocallable"], HESTON, "grid"),
+        (examples()["Autocallable"], SINGLE["Heston"], "grid"),
         (jp.Barrier(100.0, 1.0, barrier=85.0, kind="down-and-in", right="put", dates=12), SINGLE["Bates"], "grid"),
         (jp.DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0, dates=8, rebate=2.0), SINGLE["Kou"], "recursion"),
         (jp.European(90.0, 1.0, right="put"), SINGLE["VarianceGamma"], "recursion"),

@@ -44,8 +44,9 @@ from jaxprice.runtime.tiles import lay_out
 _CELLS, _CELL_WEIGHTS = np.array([1.0, 1.5, 2.0]), np.array([1.0, 0.5])
 # The four Bermudans that stand for an American split each step of the coarsest into this many.
 _SPLITS = np.array([1, 2, 4, 8], np.int32)
-# Next to the exercise boundary, a Bermudan misses up to this share of what waiting for one step costs: see `exercise`.
-_MISSED_SHARE = 0.34
+# Next to the exercise boundary, a Bermudan misses a share of what waiting for one step costs, as in `exercise.py`.
+# Each of these shares counts where the time value is within its multiple of that cost.
+_MISSED_SHARES, _NEAR_BOUNDARY = np.array([0.29, 0.05]), np.array([0.7, 6.0])
 # This share of the allowed error is added to every estimate, for the ends of the grid.
 _UNSEEN = 0.1
 
@@ -152,7 +153,9 @@ def _missed(problem: Problem, held: Array, wait: Array) -> Array:
     at_once = option.right * (market.spot - option.strike)
     forward = market.spot * jnp.exp(log_growth(market, today_of(market), wait))
     cost = at_once - option.right * (forward - option.strike) * market.discount(wait)
-    return jnp.where(jnp.abs(held - at_once) < 0.7 * cost, _MISSED_SHARE * cost, 0.0)
+    multiples = as_float(_NEAR_BOUNDARY)[:, None]
+    near = (held - at_once > -multiples[0] * cost) & (held - at_once < multiples * cost)
+    return jnp.where(near, as_float(_MISSED_SHARES)[:, None] * cost, 0.0).sum(0)
 
 
 class DividendRecursion(RecursionEngine):
