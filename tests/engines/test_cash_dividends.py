@@ -196,7 +196,7 @@ def test_a_continuous_lookback_is_the_integral_of_its_touches():
 @pytest.mark.parametrize(
     ("contract", "model", "first"),
     [
-        (examples()["Autocallable"], SINGLE["Heston"], "grid"),
+        (examples()["Autocallable"], BLACK, "grid"),
         (jp.Barrier(100.0, 1.0, barrier=85.0, kind="down-and-in", right="put", dates=12), SINGLE["Bates"], "grid"),
         (jp.DoubleBarrier(100.0, 1.0, lower=80.0, upper=130.0, dates=8, rebate=2.0), SINGLE["Kou"], "recursion"),
         (jp.European(90.0, 1.0, right="put"), SINGLE["VarianceGamma"], "recursion"),

@@ -50,7 +50,8 @@ _OF_THE_PRICE, _MOST_SPARE_ROUNDS, _MOST_SPARE_STEPS = 50, 32, 768
 # The control variate's share of the tolerance.
 _CONTROL_SHARE = 1e-3
 # Cash dividends are padded to this many, times a power of 4. It is small because every slot costs a period.
-_DIVIDEND_SLOTS = 8
+# With 16 dates and an expiry it makes 24 periods, which is the most that fit in 48 steps.
+_DIVIDEND_SLOTS = 7
 
 
 def _standard(problem: Problem) -> Problem:
