@@ -62,6 +62,13 @@ def test_a_chain_and_its_implied_volatilities_lower_for_cuda():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cash", [None, jp.Dividends(0.5, 1.0)])
+def test_an_americans_implied_volatility_lowers_for_cuda(cash):
+    option, market = jp.American([90.0, 110.0], 1.0, right="put"), jp.Market(100.0, 0.03, cash_dividends=cash)
+    assert_lowers_for_cuda(jax.grad(lambda price: jp.implied_vol(price, option, market).sum()), np.array([3.0, 14.0]))
+
+
 @pytest.mark.parametrize(
     ("label", "model"), [("European", FAST_REVERTING), ("discrete Barrier", BLACK), ("continuous Barrier", BLACK)]
 )

@@ -42,6 +42,7 @@ from jaxprice.numerics.precision import Numeric, epsilon, float_type
 _COARSENESS = (1.0, 1.45, 2.1)
 # A period of fewer steps keeps its spacing, and does without a share of exactly 1/3.
 _FEW_STEPS = 8
+_FEW_PERIODS = 10
 # Below this share the drift outruns the diffusion, or the period is over before the parabola has formed.
 _LEAST_SHARE = 0.15
 _STENCIL = np.arange(6)
@@ -213,11 +214,14 @@ def _time_value(
 def price_on_lattice(problem: Problem, nodes: int, needs: Needs) -> tuple[Array, Array]:
     """The prices and the errors of a problem in rows."""
     option, spot = problem.contract, problem.market.spot
-    value = functools.partial(_time_value, problem, *periods_of(problem, nodes), nodes, needs.reverse)
+    periods, count = periods_of(problem, nodes)
+    value = functools.partial(_time_value, problem, periods, count, nodes, needs.reverse)
     if needs.error:
         coarseness: np.ndarray = np.array(_COARSENESS, float_type())
         values = lax.map(value, coarseness)
         found, error = values[0], (jnp.abs(values[1:] - values[0]) * 2 / (coarseness[1:, None] ** 2 - 1)).max(0)
+        # Each change of spots adds an error of either sign, so with many periods the lattices may agree by chance.
+        error *= jnp.maximum((periods.start[:, None] < option.expiry).sum(0) / _FEW_PERIODS, 1.0)
     else:
         found, error = value(1.0), jnp.zeros_like(spot)
     exercise, alive = option.right * (spot - option.strike), option.expiry > today_of(problem.market)
