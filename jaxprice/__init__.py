@@ -4,6 +4,7 @@ import importlib
 import typing
 
 from jaxprice.books.pricing import BookWarning, PricedBook, price_book
+from jaxprice.books.quote_risk import QuoteRisk, quote_risk
 from jaxprice.books.scenarios import ScenarioRisk, scenario_risk
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.objective import vol_residuals
@@ -51,6 +52,7 @@ from jaxprice.models.moves import Move
 from jaxprice.models.multi_heston import MultiHeston
 from jaxprice.models.nig import NIG
 from jaxprice.models.normal_jumps import NormalJumps
+from jaxprice.models.svi import SVI
 from jaxprice.models.variance_gamma import VarianceGamma
 from jaxprice.pricing.characteristic import characteristic_function
 from jaxprice.pricing.deltas import strike_from_delta
@@ -86,6 +88,7 @@ __all__ = [
     "CGMY",
     "NIG",
     "SETTLEMENTS",
+    "SVI",
     "AccuracyWarning",
     "AffineModel",
     "American",
@@ -139,6 +142,7 @@ __all__ = [
     "PiecewiseConstant",
     "PiecewiseLinear",
     "PricedBook",
+    "QuoteRisk",
     "Quotes",
     "Recursion",
     "ScenarioRisk",
@@ -161,6 +165,7 @@ __all__ = [
     "parameter",
     "price",
     "price_book",
+    "quote_risk",
     "read_book",
     "read_quotes",
     "scenario_risk",

@@ -8,9 +8,12 @@ import optax
 
 from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.search import search
-from jaxprice.calibration.task import Task, task_of
-from jaxprice.calibration.verdict import problems_of
+from jaxprice.calibration.surfaces import SurfaceFitter, SurfaceTask, fitter_for
+from jaxprice.calibration.task import Task, surface_task_of, task_of
+from jaxprice.calibration.verdict import far_from_quotes, problems_of
+from jaxprice.engines.black.host import value_of
 from jaxprice.models.heston import Heston
+from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.quotes.quotes import CalibrationWarning, Quotes
 from jaxprice.runtime.devices import map_sharded
 from jaxprice.runtime.pytree import describe
@@ -40,6 +43,7 @@ def calibrate(
     Args:
         quotes: From `read_quotes` or `Quotes.from_vols`.
         model: A class, or an instance or a `Fit` to start from. Each value of a curve is fitted, and its times stay.
+            `SVI` and `LocalVol` are whole surfaces, which take only `weights`, `robust` and `max_steps`.
         optimizer: Any optax optimiser. The default is `levenberg_marquardt()`.
         weights: What each square is multiplied by: an array, "vega", or "spread" for the inverse square of the
             bid-ask spread in volatility.
@@ -53,29 +57,34 @@ def calibrate(
     A `CalibrationWarning` says if the fit has not converged, is far from its quotes or is on the edge of its search,
     and `Fit.ok` is then false. Another names the parameters that the quotes leave open.
     """
-    task = task_of(
-        quotes,
-        model,
-        optimizer=optimizer,
-        weights=weights,
-        fixed=fixed,
-        bounds=bounds,
-        feller=feller,
-        robust=robust,
-        starts=starts,
-        max_steps=max_steps,
-    )
-    return _report(task, search(task), "")
+    options = {"optimizer": optimizer, "weights": weights, "fixed": fixed, "bounds": bounds, "feller": feller}
+    return _fits([quotes], model, {**options, "robust": robust, "starts": starts, "max_steps": max_steps}, None)[0]
 
 
 def calibrate_many(quotes: Iterable[Quotes], model: Any = Heston, **options: Any) -> list[Fit]:
     """`calibrate` for each set of quotes, with the same options, shared among all devices and processes."""
     if isinstance(quotes, Quotes):
         raise ValueError("quotes must be a list of Quotes. For a single set, use calibrate")
+    return _fits(list(quotes), model, options, "Quotes {}: ")
+
+
+def _fits(quotes: list[Quotes], model: Any, options: dict[str, Any], prefix: str | None) -> list[Fit]:
+    """With a `prefix` for their warnings, the fits are shared among the devices."""
+    prefixes = [(prefix or "").format(index) for index in range(len(quotes))]
+    if (fitter := fitter_for(model)) is not None:
+        surfaces = [surface_task_of(one, model, **options) for one in quotes]
+        return [_of_surface(fitter, task, text) for task, text in zip(surfaces, prefixes, strict=True)]
     tasks = [task_of(one, model, **options) for one in quotes]
     inputs = [(task.surface.vol, task.quotes.strike, task.settings) for task in tasks]
-    results = map_sharded(search, tasks, inputs=inputs)
-    return [_report(task, results[index], f"Quotes {index}: ") for index, task in enumerate(tasks)]
+    results = map_sharded(search, tasks, inputs=inputs) if prefix else list(map(search, tasks))
+    return list(map(_report, tasks, results, prefixes))
+
+
+@with_usual_promotion
+def _of_surface(fitter: SurfaceFitter, task: SurfaceTask, prefix: str) -> Fit:
+    model, vol, converged, steps = fitter.fit(task)
+    problems = tuple(far_from_quotes(task.quotes, task.weights, task.sharpness, vol - task.quotes.implied_vol))
+    return _judged(task.quotes, model, vol, converged, steps, None, (), problems, prefix)
 
 
 def _spreads(task: Task, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -93,9 +102,6 @@ def _report(task: Task, found: dict[str, np.ndarray], prefix: str) -> Fit:
     model = coordinates.filled(coordinates.parameters(x))
     if not found["valid"]:
         raise ValueError(f"{prefix}{model} gives no finite price for these quotes: start from other values or bounds")
-    residuals = found["vol"] - quotes.implied_vol
-    rmse = float(np.sqrt(np.mean(residuals**2)))
-
     spreads = _spreads(task, x, found["curvature"])
     spare = np.count_nonzero(task.weights) - np.count_nonzero(spreads)
     noise = float(np.sqrt(2 * found["loss"] / max(spare, 1)))
@@ -106,22 +112,54 @@ def _report(task: Task, found: dict[str, np.ndarray], prefix: str) -> Fit:
     is_open = spreads * max(noise, _LEAST_NOISE) > _OPEN
     undetermined = tuple(np.array(coordinates.names())[is_open].tolist()) if is_open.any() else ()
 
-    converged, steps = bool(found["converged"]), int(found["steps"])
     if not found["accurate"]:
         warn(f"{prefix}Some prices of the fitted model miss their tolerance, as do their residuals.", AccuracyWarning)
+    converged, steps = bool(found["converged"]), int(found["steps"])
+    problems = problems_of(task, x, found["vol"] - quotes.implied_vol)
+    return _judged(quotes, model, found["vol"], converged, steps, stderr, undetermined, problems, prefix)
+
+
+def _judged(
+    quotes: Quotes,
+    model: Any,
+    vol: np.ndarray,
+    converged: bool,
+    steps: int,
+    stderr: Any,
+    undetermined: tuple[str, ...],
+    problems: tuple[str, ...],
+    prefix: str,
+) -> Fit:
+    """The fit, after a warning of each thing that is wrong with it. `vol` is the model's, for each quote."""
+    residuals = vol - quotes.implied_vol
+    rmse, messages = float(np.sqrt(np.mean(residuals**2))), list(problems)
     if not converged:
-        warn(
-            f"{prefix}The fit has not converged after {steps} steps, at an RMSE of {100 * rmse:.4g} volatility points. "
+        messages.insert(
+            0,
+            f"The fit has not converged after {steps} steps, at an RMSE of {100 * rmse:.4g} volatility points. "
             "Allow more steps, try several starts, or bound or fix a parameter.",
-            CalibrationWarning,
         )
-    for problem in (problems := problems_of(task, x, residuals)):
-        warn(prefix + problem, CalibrationWarning)
     if undetermined:
-        warn(
-            f"{prefix}These quotes do not determine {', '.join(undetermined)}: very different values fit about as "
-            "well. Add expiries or strikes, or fix some parameters.",
-            CalibrationWarning,
+        messages.append(
+            f"These quotes do not determine {', '.join(undetermined)}: very different values fit about as well. Add "
+            "expiries or strikes, or fix some parameters."
         )
+    if quotes.own_futures and len(np.unique(quotes.expiry)) > 1:
+        messages.append(
+            "Each expiry of these options is on a future of its own, as with VIX, and no traded spot links them. Their "
+            "volatilities and forwards are sound, but a model of the spot is not: use the fit for Europeans of the "
+            "quoted expiries only, or fit one expiry at a time."
+        )
+    for message in messages:
+        warn(prefix + message, CalibrationWarning)
     fit = model, quotes.market, residuals, rmse, converged, steps, stderr, quotes.date, undetermined
-    return Fit(*fit, quotes.moment, problems, quotes._settlement)
+    return Fit(*fit, quotes.moment, problems, _within_spread(quotes, vol), quotes._settlement)
+
+
+def _within_spread(quotes: Quotes, vol: np.ndarray) -> float | None:
+    if not (quoted := np.isfinite(quotes.bid + quotes.ask)).any():
+        return None
+    terms = quotes.strike / quotes.forward, quotes.expiry, quotes.right
+    # The model's price is the mid, moved by what its residual is worth.
+    moved = (value_of(vol, *terms) - value_of(quotes.implied_vol, *terms)) * quotes.forward * quotes.discount
+    return float(np.mean((np.abs(moved) <= (quotes.ask - quotes.bid) / 2)[quoted]))

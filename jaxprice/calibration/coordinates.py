@@ -64,8 +64,7 @@ class Coordinates:
 
     def locate(self, model: Model) -> np.ndarray:
         """The point to start from, for a model of the same structure."""
-        leaves = jax.tree.leaves(model)
-        x = _inverse(self.table, np.concatenate([np.ravel(leaves[index]) for index in self.leaves]))
+        x = exactly_at(self, model)
         _, _, odd, capped = self.table[:4]
         least, most = np.where(capped, np.array(_TWO_ENDS_START)[:, None], np.array(_ONE_END_START)[:, None])
         return np.clip(np.where(odd, x, np.clip(x, least, most)), self.lower, self.upper)
@@ -79,6 +78,13 @@ def labels(name: str, leaf: Numeric) -> list[str]:
     """A name for each number in a leaf, such as `kappa` or `theta[2]`."""
     name = name.removesuffix(".values")
     return [f"{name}[{index}]" for index in range(np.size(leaf))] if np.ndim(leaf) else [name]
+
+
+def exactly_at(coordinates: Coordinates, model: Model) -> np.ndarray:
+    """The point of a model of the same structure, however near the edge it is."""
+    leaves = jax.tree.leaves(model)
+    x = _inverse(coordinates.table, np.concatenate([np.ravel(leaves[index]) for index in coordinates.leaves]))
+    return np.clip(x, coordinates.lower, coordinates.upper)
 
 
 def search_limits(coordinates: Coordinates) -> np.ndarray:

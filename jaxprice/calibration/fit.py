@@ -25,7 +25,8 @@ class Fit:
     `residuals` is the model's volatility less the market's for each quote, and `rmse` their unweighted root mean
     square. `stderr` has the model's own class, and holds each parameter's standard error: 0 for one that is fixed or
     on a bound. `undetermined` names the parameters that the quotes leave open. `date` and `moment` are the quotes'.
-    `problems` says, in a sentence each, why the fit should not be used as it is.
+    `problems` says, in a sentence each, why the fit should not be used as it is. `within_spread` is the share of quotes
+    that the model prices between bid and ask, or None without them. A whole surface has None for `stderr`.
     """
 
     model: Any
@@ -39,6 +40,7 @@ class Fit:
     undetermined: tuple[str, ...] = ()
     moment: datetime.datetime | None = None
     problems: tuple[str, ...] = ()
+    within_spread: float | None = None
     _settlement: Settlement | None = None
 
     @property
@@ -72,6 +74,7 @@ class Fit:
             "stderr": _plain(self.stderr),
             "undetermined": list(self.undetermined),
             "rmse": _plain(self.rmse),
+            "within_spread": self.within_spread,
             "converged": bool(self.converged),
             "problems": list(self.problems),
             "steps": int(self.steps),

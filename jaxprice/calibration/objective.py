@@ -83,6 +83,11 @@ def arrange(quotes: Quotes) -> Arrangement:
 
 def weights_of(quotes: Quotes, weights: Any) -> np.ndarray:
     """One weight per quote, with a mean of 1 over those that count."""
+    weights = raw_weights(quotes, weights)
+    return weights / weights[weights > 0].mean()
+
+
+def raw_weights(quotes: Quotes, weights: Any) -> np.ndarray:
     if weights is None:
         return np.ones(len(quotes))
     if isinstance(weights, str):
@@ -98,7 +103,7 @@ def weights_of(quotes: Quotes, weights: Any) -> np.ndarray:
         ) from None
     if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
         raise ValueError(f"weights must be finite, at least 0 and not all 0, but got {weights!r:.80}")
-    return weights / weights[weights > 0].mean()
+    return weights
 
 
 def _inverse_square_spread(quotes: Quotes, vega: np.ndarray) -> np.ndarray:

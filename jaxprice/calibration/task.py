@@ -16,15 +16,15 @@ from jaxprice.calibration.levenberg import levenberg_marquardt
 from jaxprice.calibration.loop import Settings
 from jaxprice.calibration.objective import Surface, arrange, weights_of
 from jaxprice.calibration.starts import scattered, typical_values
+from jaxprice.calibration.surfaces import SurfaceTask
 from jaxprice.market.checking import check
 from jaxprice.market.curves import Tabulated
 from jaxprice.models.base import AffineModel, JointModel, TransformModel
 from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.quotes.implied import require_float64
-from jaxprice.quotes.quotes import CalibrationWarning, Quotes
+from jaxprice.quotes.quotes import Quotes
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.pytree import nested
-from jaxprice.runtime.warnings import warn
 
 # One object, so that every call finds the same compiled loop.
 DEFAULT_OPTIMIZER = levenberg_marquardt()
@@ -55,6 +55,23 @@ def _size(name: str, value: object, meaning: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be {meaning}, but got {value!r:.80}")
     return float(value)
+
+
+def _sharpness(robust: Any) -> float:
+    scale = _size("robust", 0.01 if robust is True else robust or 0.0, "a volatility such as 0.01, or None")
+    return 1 / scale if scale else 0.0
+
+
+def surface_task_of(
+    quotes: Quotes, model: Any, *, weights: Any = None, robust: Any = None, max_steps: Any = None, **others: Any
+) -> SurfaceTask:
+    """The same for a model that is a whole surface, which has no parameters to fix, to bound or to start from."""
+    check_type("quotes", quotes, Quotes, "read_quotes('chain.csv')")
+    require_float64()
+    if given := [name for name, value in others.items() if value and not (name == "starts" and value == 1)]:
+        raise ValueError(f"a whole surface is fitted with weights, robust and max_steps alone: leave out {given[0]}")
+    steps = None if max_steps is None else _whole("max_steps", max_steps, 1e7)
+    return SurfaceTask(quotes, weights_of(quotes, weights), _sharpness(robust), steps)
 
 
 def _first_model(quotes: Quotes, model: Any, fixed: Any, bounds: Any) -> Any:
@@ -115,13 +132,6 @@ def task_of(
     require_float64()
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an optax optimiser such as optax.lbfgs(), but got {optimizer!r:.80}")
-    if quotes.own_futures and len(np.unique(quotes.expiry)) > 1:
-        warn(
-            "Each expiry of these options is on a future of its own, as with VIX, and no traded spot links them. Their "
-            "volatilities and forwards are sound, but a model of the spot is not: use the fit for Europeans of the "
-            "quoted expiries only, or fit one expiry at a time.",
-            CalibrationWarning,
-        )
     fixed = (fixed,) if isinstance(fixed, str) else fixed if isinstance(fixed, Mapping) else tuple(fixed or ())
     first = _first_model(quotes, model, fixed, bounds or {})
     coordinates = coordinates_of(first, fixed, bounds or {})
@@ -134,12 +144,11 @@ def task_of(
     feller = _size("feller", feller or 0.0, "a weight of at least 0")
     if feller and not {"v0", "kappa", "theta", "sigma"} <= set(first._dynamic):
         raise ValueError(f"feller needs a model with Heston's variance, but got {type(first).__name__}")
-    scale = _size("robust", 0.01 if robust is True else robust or 0.0, "a volatility such as 0.01, or None")
     steps, patience = _DEFAULT_STEPS if optimizer is None else _OTHER_STEPS
     steps = steps if max_steps is None else _whole("max_steps", max_steps, 1e7)
 
     weights, arrangement = weights_of(quotes, weights), arrange(quotes)
-    settings = Settings(1 / scale if scale else 0.0, math.sqrt(feller * weights.sum()), float(steps), float(patience))
+    settings = Settings(_sharpness(robust), math.sqrt(feller * weights.sum()), float(steps), float(patience))
     return Task(
         quotes,
         weights,

@@ -7,6 +7,7 @@ import numpy as np
 from jaxprice.calibration.coordinates import Coordinates, search_limits
 from jaxprice.calibration.task import Task
 from jaxprice.market.moments import DAYS_A_YEAR
+from jaxprice.quotes.quotes import Quotes
 from jaxprice.runtime.pytree import describe
 
 # Heston misses real index chains by up to a fifth of their volatility. A fit is far from its quotes if its error passes
@@ -18,14 +19,14 @@ _EDGE = 0.7
 
 
 def problems_of(task: Task, x: np.ndarray, residuals: np.ndarray) -> tuple[str, ...]:
-    return (*_distance(task, residuals), *_edges(task.coordinates, x))
+    distance = far_from_quotes(task.quotes, task.weights, float(task.settings.sharpness), residuals)
+    return (*distance, *_edges(task.coordinates, x))
 
 
-def _distance(task: Task, residuals: np.ndarray) -> Iterator[str]:
+def far_from_quotes(quotes: Quotes, weights: np.ndarray, sharpness: float, residuals: np.ndarray) -> Iterator[str]:
     """The error is judged as the caller weighted it, so quotes that were weighed down count for that much less."""
-    quotes, sharpness = task.quotes, float(task.settings.sharpness)
-    squares = task.weights * residuals**2 * 2 / (1 + np.sqrt(1 + (sharpness * residuals) ** 2))
-    error, level = np.sqrt(squares.sum() / task.weights.sum()), np.median(quotes.implied_vol[task.weights > 0])
+    squares = weights * residuals**2 * 2 / (1 + np.sqrt(1 + (sharpness * residuals) ** 2))
+    error, level = np.sqrt(squares.sum() / weights.sum()), np.median(quotes.implied_vol[weights > 0])
     if error <= max(_FAR_SHARE * level, _FAR):
         return
     worst = [

@@ -18,6 +18,7 @@ from jaxprice.engines.black.barriers import Images
 from jaxprice.engines.black.european import BlackFormula
 from jaxprice.engines.black.geometric_asian import ContinuousGeometric
 from jaxprice.engines.black.lookback import LookbackFormula
+from jaxprice.engines.black.smile import SmileFormula
 from jaxprice.engines.black.two_assets import Conditioning
 from jaxprice.engines.black.vorst import Vorst
 from jaxprice.engines.fourier.barriers import ManyIntegrals
@@ -64,6 +65,7 @@ from jaxprice.engines.simulation.engine import Simulator
 from jaxprice.models.base import is_joint
 from jaxprice.models.capabilities import has_local_vol, has_sampler
 from jaxprice.models.sampling import can_be_sampled, looks_at_spot
+from jaxprice.models.svi import SVI
 
 _CONTINUOUS_BARRIER = is_a(Barrier | DoubleBarrier, continuous=True)
 _INTEGRAL = OneIntegral()
@@ -77,6 +79,7 @@ _ONLY_DIVIDENDS = {"cash_dividends": True, "only_cash_dividends": True}
 
 # The first row that fits is the default.
 _ROWS = (
+    Row(SmileFormula(), is_a(European | Digital), lambda model: isinstance(model, SVI), cash_dividends=True),
     Row(BlackFormula(), exchanges_two_legs, is_black_scholes),
     Row(_INTEGRAL, is_a(European | Digital), gives_transform),
     Row(BoundaryIntegral(), is_a(American), is_black_scholes, flat=True),

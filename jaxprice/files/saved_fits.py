@@ -46,11 +46,14 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
             _numbers("rmse", _entry(record, "rmse", float | int | str)),
             _entry(record, "converged", bool),
             _entry(record, "steps", int),
-            _value("stderr", _entry(record, "stderr", dict), known, False),
+            None
+            if (stderr := _entry(record, "stderr", dict | None)) is None
+            else _value("stderr", stderr, known, False),
             None if date is None else _moment("date", date, None).date(),
             tuple(map(str, _entry(record, "undetermined", list))),
             None if moment is None else _moment("moment", moment, settlement),
             tuple(map(str, _entry(record, "problems", list))),
+            _entry(record, "within_spread", float | int | None),
             settlement,
         )
 
@@ -58,7 +61,8 @@ def load_fit(path: str | os.PathLike[str], *, models: Iterable[type] = ()) -> Fi
 def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any earlier format, in today's."""
     if record["format_version"] == 1:  # Its times are whole days, and it records no problems.
-        record = {**record, "format_version": 2, "moment": None, "settlement": None, "problems": []}
+        added = dict.fromkeys(["moment", "settlement", "within_spread"])
+        record = {**record, **added, "format_version": 2, "problems": []}
     return record
 
 

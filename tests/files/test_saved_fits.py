@@ -20,7 +20,7 @@ def test_version_1_opens_whole_and_is_saved_as_version_2(tmp_path):
     assert fit.model == jp.Heston(0.05, 2.0, jp.PiecewiseConstant([0, 0.5], [0.07, 0.08]), 0.6, -0.6)
     assert (fit.market.spot, fit.date, fit.stderr.kappa) == (2500.0, datetime.date(2025, 3, 14), math.inf)
     fit.save(tmp_path / "again.json")
-    added = {"format_version": 2, "moment": None, "settlement": None, "problems": []}
+    added = {"format_version": 2, "moment": None, "settlement": None, "problems": [], "within_spread": None}
     assert json.loads((tmp_path / "again.json").read_text()) == {**json.loads(FIXTURE.read_text()), **added}
 
 
