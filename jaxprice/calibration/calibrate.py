@@ -1,6 +1,6 @@
 """`calibrate`: fit a model to quotes, and say how far the result can be trusted."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxprice.calibration.fit import Fit
 from jaxprice.calibration.search import search
 from jaxprice.calibration.surfaces import SurfaceFitter, SurfaceTask, fitter_for
 from jaxprice.calibration.task import Task, surface_task_of, task_of
+from jaxprice.calibration.term_structure import knot_times, stepped
 from jaxprice.calibration.verdict import far_from_quotes, problems_of
 from jaxprice.engines.black.host import value_of
 from jaxprice.models.heston import Heston
@@ -37,6 +38,7 @@ def calibrate(
     robust: float | None = None,
     starts: int = 1,
     max_steps: int | None = None,
+    knots: int | Sequence[float] | None = None,
 ) -> Fit:
     """Minimise the sum of squared differences between the model's implied volatilities and the quotes'.
 
@@ -53,12 +55,21 @@ def calibrate(
         robust: A volatility, such as 0.01, beyond which a residual counts in proportion and not squared.
         starts: The number of starting points, run together. The best result is kept.
         max_steps: The most steps from each start.
+        knots: Fit a term structure: a number of periods, whose ends are chosen among the expiries, or the times between
+            them. It starts from the best fit with none.
 
     A `CalibrationWarning` says if the fit has not converged, is far from its quotes or is on the edge of its search,
     and `Fit.ok` is then false. Another names the parameters that the quotes leave open.
     """
-    options = {"optimizer": optimizer, "weights": weights, "fixed": fixed, "bounds": bounds, "feller": feller}
-    return _fits([quotes], model, {**options, "robust": robust, "starts": starts, "max_steps": max_steps}, None)[0]
+    options: dict[str, Any] = {
+        "optimizer": optimizer,
+        "weights": weights,
+        "fixed": fixed,
+        "bounds": bounds,
+        "feller": feller,
+    }
+    options.update(robust=robust, starts=starts, max_steps=max_steps, knots=knots)
+    return _fits([quotes], model, options, None)[0]
 
 
 def calibrate_many(quotes: Iterable[Quotes], model: Any = Heston, **options: Any) -> list[Fit]:
@@ -74,10 +85,25 @@ def _fits(quotes: list[Quotes], model: Any, options: dict[str, Any], prefix: str
     if (fitter := fitter_for(model)) is not None:
         surfaces = [surface_task_of(one, model, **options) for one in quotes]
         return [_of_surface(fitter, task, text) for task, text in zip(surfaces, prefixes, strict=True)]
-    tasks = [task_of(one, model, **options) for one in quotes]
+    tasks = [_task(one, model, **options) for one in quotes]
     inputs = [(task.surface.vol, task.quotes.strike, task.settings) for task in tasks]
     results = map_sharded(search, tasks, inputs=inputs) if prefix else list(map(search, tasks))
     return list(map(_report, tasks, results, prefixes))
+
+
+def _task(quotes: Quotes, model: Any, *, knots: Any = None, **options: Any) -> Task:
+    task = task_of(quotes, model, **options)
+    if knots is None:
+        return task
+    coordinates = task.coordinates
+    times = knot_times(quotes, knots, coordinates.model)
+    flat = coordinates.filled(coordinates.parameters(search(task)["x"]))
+    fixed = options.get("fixed") or ()
+    # The flat fit is a sound start, so no other is tried.
+    options = {**options, "starts": 1}
+    return task_of(quotes, stepped(flat, times, [fixed] if isinstance(fixed, str) else fixed), **options)._replace(
+        may_restart=False
+    )
 
 
 @with_usual_promotion

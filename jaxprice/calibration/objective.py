@@ -24,7 +24,7 @@ from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.numerics.rounding import round_up
 from jaxprice.pricing.implied import black_vol, implied_vol
 from jaxprice.pricing.price import price
-from jaxprice.quotes.implied import require_float64
+from jaxprice.quotes.implied import require_float64, vol_of
 from jaxprice.quotes.quotes import Quotes
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.programs import compiled
@@ -93,8 +93,8 @@ def raw_weights(quotes: Quotes, weights: Any) -> np.ndarray:
     if isinstance(weights, str):
         if weights not in ("spread", "vega"):
             raise ValueError(f"weights must be 'spread', 'vega' or one number per quote, but got {weights!r:.80}")
-        vega = vega_of(quotes.implied_vol, quotes.strike / quotes.forward, quotes.expiry)
-        weights = vega if weights == "vega" else _inverse_square_spread(quotes, vega)
+        moneyness = quotes.strike / quotes.forward
+        weights = vega_of(quotes.implied_vol, moneyness, quotes.expiry) if weights == "vega" else _inverse_square_spread(quotes)
     try:
         weights = np.broadcast_to(np.asarray(weights, float).ravel(), len(quotes))
     except (TypeError, ValueError):
@@ -106,8 +106,11 @@ def raw_weights(quotes: Quotes, weights: Any) -> np.ndarray:
     return weights
 
 
-def _inverse_square_spread(quotes: Quotes, vega: np.ndarray) -> np.ndarray:
-    spread = (quotes.ask - quotes.bid) / (quotes.forward * quotes.discount * vega)
+def _inverse_square_spread(quotes: Quotes) -> np.ndarray:
+    """From the bids and asks alone, so that a quote whose volatility is moved keeps its spread in volatility."""
+    moneyness, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
+    vol = vol_of((quotes.bid + quotes.ask) / 2 / unit, moneyness, quotes.expiry, quotes.right)
+    spread = (quotes.ask - quotes.bid) / (unit * vega_of(np.where(vol > 0, vol, quotes.implied_vol), moneyness, quotes.expiry))
     if not (spread > 0).any():
         raise ValueError("weights='spread' needs bids and asks, which these quotes lack: use 'vega' or no weights")
     # A locked quote must not carry the whole fit.

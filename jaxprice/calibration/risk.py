@@ -39,6 +39,7 @@ class QuoteRiskSolver:
                 f"{len(quotes)}, or another market. Pass the very quotes that calibrate was given"
             )
         self.fit, self.quotes, self.options, self.fitter = fit, quotes, options, fitter_for(fit)
+        options = {name: value for name, value in options.items() if name != "knots"}  # The fit's model has them.
         task: Any = (task_of if self.fitter is None else surface_task_of)(quotes, fit, **options)
         self.task, self.sharpness = task, float((task if self.fitter else task.settings).sharpness)
         if self.fitter is None:
@@ -102,7 +103,7 @@ class QuoteRiskSolver:
     def vega(self, gradient: list[np.ndarray]) -> np.ndarray:
         """By quote, from the value's gradient by each leaf of the fitted model."""
         quotes, given = self.quotes, self.options.get("weights")
-        # Weights by vega or by spread move with the quoted volatility.
+        # Weights by vega move with the quoted volatility.
         up, down = (
             raw_weights(dataclasses.replace(quotes, implied_vol=quotes.implied_vol * (1 + h)), given)
             for h in (1e-6, -1e-6)

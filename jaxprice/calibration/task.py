@@ -68,7 +68,7 @@ def surface_task_of(
     """The same for a model that is a whole surface, which has no parameters to fix, to bound or to start from."""
     check_type("quotes", quotes, Quotes, "read_quotes('chain.csv')")
     require_float64()
-    if given := [name for name, value in others.items() if value and not (name == "starts" and value == 1)]:
+    if given := [name for name, value in others.items() if value and (name, value) != ("starts", 1)]:
         raise ValueError(f"a whole surface is fitted with weights, robust and max_steps alone: leave out {given[0]}")
     steps = None if max_steps is None else _whole("max_steps", max_steps, 1e7)
     return SurfaceTask(quotes, weights_of(quotes, weights), _sharpness(robust), steps)

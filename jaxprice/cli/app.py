@@ -16,10 +16,11 @@ import typer
 
 import jaxprice
 from jaxprice.cli import runtime
-from jaxprice.cli.calibrating import calibrate
+from jaxprice.cli.calibrating import calibrate, compare
 from jaxprice.cli.demo import demo
 from jaxprice.cli.options import Device, Json
 from jaxprice.cli.pricing import price, scenarios
+from jaxprice.cli.risk import risk
 from jaxprice.cli.terminal import complain, print_json, say
 from jaxprice.cli.warming import warm
 from jaxprice.runtime import store
@@ -59,7 +60,7 @@ def info(device: Device = None, as_json: Json = False) -> None:
             say(f"{name:<10} {', '.join(value) if isinstance(value, list) else value}")
 
 
-for _command in (calibrate, price, scenarios, warm, demo, info):
+for _command in (calibrate, compare, price, scenarios, risk, warm, demo, info):
     app.command()(_command)
 
 

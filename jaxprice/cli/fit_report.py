@@ -26,6 +26,9 @@ def expiry_label(expiry: float, quotes: Quotes) -> str:
 
 
 def _parameters(fit: Fit) -> Iterator[tuple[str, float, float]]:
+    """A whole surface has none to list."""
+    if fit.stderr is None:
+        return
     leaves, _, description = describe(fit.model)
     for value, error, leaf in zip(leaves, jax.tree.leaves(fit.stderr), description, strict=True):
         if not leaf.name.endswith(".times"):
@@ -60,6 +63,16 @@ def fit_record(fit: Fit, quotes: Quotes) -> dict[str, Any]:
     }
 
 
+def share(fraction: float | None) -> str:
+    return "" if fraction is None else f"{fraction:.1%}"
+
+
+def outcome_of(fit: Fit) -> str:
+    outcome = "NOT CONVERGED after" if not fit.converged else "BAD FIT after" if fit.problems else "Converged in"
+    within = f" {share(fit.within_spread)} of the quotes are within the spread." * (fit.within_spread is not None)
+    return f"RMSE {100 * fit.rmse:.4f} vol points.{within} {outcome} {fit.steps} steps."
+
+
 def show_fit(fit: Fit, quotes: Quotes, fixed: Collection[str] = ()) -> None:
     def remark(name: str, error: float) -> str:
         if name.partition("[")[0] in fixed:
@@ -91,10 +104,10 @@ def show_fit(fit: Fit, quotes: Quotes, fixed: Collection[str] = ()) -> None:
     values = [
         (name, figure(value, 6), figure(error, 2), remark(name, error)) for name, value, error in _parameters(fit)
     ]
-    show_table([type(fit.model).__name__, "value", "std. error", ""], values, left=(0, 3))
-    say()
+    if values:
+        show_table([type(fit.model).__name__, "value", "std. error", ""], values, left=(0, 3))
+        say()
     say(f"Spot {figure(quotes.market.spot)}" + (f" on {spelt(quotes.moment or quotes.date)}." if quotes.date else "."))
-    outcome = "NOT CONVERGED after" if not fit.converged else "BAD FIT after" if fit.problems else "Converged in"
-    say(f"RMSE {100 * fit.rmse:.4f} vol points. {outcome} {fit.steps} steps.")
+    say(outcome_of(fit))
     for problem in fit.problems:
         say(problem)

@@ -60,6 +60,10 @@ def number(flag: str, text: str) -> float:
     return value
 
 
+def number_if_given(flag: str, text: str | None) -> float | None:
+    return None if text is None else number(flag, text)
+
+
 def numbers(flag: str, text: str | None) -> Any:
     """None, one number, or a list of those parted by commas."""
     if text is None:

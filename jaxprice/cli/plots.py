@@ -1,7 +1,9 @@
 """Pictures. This module is imported only when one is asked for."""
 
+import itertools
 import math
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from jaxprice.runtime.atomic import replacing
 
 _MOST_SMILES, _COLUMNS = 16, 4
 _MOST_LABELS = 15
-_MARKET, _MODEL = "#1f5f8b", "#d1495b"
+_MARKET, _MODELS = "#1f5f8b", ("#d1495b", "#e69f00", "#009e73", "#7b4fa3", "#555555", "#56b4e9")
 
 
 def _save(figure: Figure, title: str, path: Path) -> None:
@@ -26,7 +28,11 @@ def _save(figure: Figure, title: str, path: Path) -> None:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
 
 
-def plot_fit(fit: Fit, quotes: Quotes, name: str, path: Path) -> None:
+def _as_text(label: str) -> str:
+    return printable(label[:30]).replace("$", r"\$").lstrip("_")
+
+
+def plot_fits(fits: Mapping[str, Fit], quotes: Quotes, name: str, path: Path) -> None:
     """A smile for each expiry, or for an even choice of them, and below them every residual."""
     expiries = np.unique(quotes.expiry)
     shown = expiries[np.linspace(0, len(expiries) - 1, min(len(expiries), _MOST_SMILES)).round().astype(int)]
@@ -48,7 +54,9 @@ def plot_fit(fit: Fit, quotes: Quotes, name: str, path: Path) -> None:
                 strike, 100 * bid[own], 100 * ask[own], color=_MARKET, alpha=0.25, lw=0, label="bid to ask"
             )
         axes.plot(strike, 100 * vol, ".", color=_MARKET, markersize=3, label="market")
-        axes.plot(strike, 100 * (vol + fit.residuals[own]), "-" if len(own) > 1 else "x", color=_MODEL, label="model")
+        for (label, fit), colour in zip(fits.items(), itertools.cycle(_MODELS)):
+            style = "-" if len(own) > 1 else "x"
+            axes.plot(strike, 100 * (vol + fit.residuals[own]), style, color=colour, lw=1, label=_as_text(label))
         axes.set_title(expiry_label(expiry, quotes), fontsize=9)
         axes.tick_params(labelsize=8)
         axes.locator_params(axis="x", nbins=5)
@@ -60,12 +68,31 @@ def plot_fit(fit: Fit, quotes: Quotes, name: str, path: Path) -> None:
             axes.legend(fontsize=7, frameon=False)
 
     axes = figure.add_subplot(grid[rows, :])
-    dots = axes.scatter(quotes.strike / quotes.forward, 100 * fit.residuals, c=quotes.expiry, s=6, norm="log")
+    moneyness = quotes.strike / quotes.forward
+    for fit, colour in zip(fits.values(), itertools.cycle(_MODELS)):
+        if len(fits) > 1:
+            axes.scatter(moneyness, 100 * fit.residuals, color=colour, s=4)
+        else:
+            dots = axes.scatter(moneyness, 100 * fit.residuals, c=quotes.expiry, s=6, norm="log")
+            figure.colorbar(dots, ax=axes, label="years to expiry", pad=0.01, format="%g")
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(xlabel="strike / forward", ylabel="model less market, vol points")
-    figure.colorbar(dots, ax=axes, label="years to expiry", pad=0.01, format="%g")
     part = f" ({len(shown)} of {len(expiries)} expiries shown)" * (len(shown) < len(expiries))
-    _save(figure, f"{type(fit.model).__name__} fitted to {name}: RMSE {100 * fit.rmse:.2f} vol points{part}", path)
+    errors = ", ".join(f"{label:.30} {100 * fit.rmse:.2f}" for label, fit in fits.items())
+    _save(figure, f"{name}{part}. RMSE in vol points: {errors}", path)
+
+
+def plot_risk(vega: np.ndarray, expiries: list[str], strikes: list[str], name: str, path: Path) -> None:
+    """A heat map of the change in value for a point of volatility, with a row per expiry."""
+    figure = Figure(figsize=(11, np.clip(2 + 0.22 * len(expiries), 4, 16)), layout="constrained")
+    axes, reach = figure.add_subplot(), float(np.abs(vega).max()) or 1.0
+    image = axes.imshow(vega, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+    shown = range(0, len(expiries), math.ceil(len(expiries) / 64))
+    axes.set_yticks(shown, [expiries[at] for at in shown], fontsize=8)
+    axes.set_xticks(range(len(strikes)), strikes, fontsize=8)
+    axes.set(xlabel="strike", ylabel="expiry")
+    figure.colorbar(image, label="change in value for a volatility point")
+    _save(figure, f"{name}: {vega.sum():,.2f} for a point on every quote", path)
 
 
 def plot_scenarios(risk: ScenarioRisk, name: str, path: Path) -> None:
