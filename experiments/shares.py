@@ -38,7 +38,9 @@ def cell(quotes: jp.Quotes, name: str) -> str:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    found = {label: jp.read_quotes(path, **options) for label, (name, options) in CHAINS.items() if (path := chain(name))}
+    found = {
+        label: jp.read_quotes(path, **options) for label, (name, options) in CHAINS.items() if (path := chain(name))
+    }
     print(f"| Model | {' | '.join(found)} |\n|---|{'---|' * len(found)}")
     print(f"| Quotes | {' | '.join(f'{len(quotes):,}' for quotes in found.values())} |")
     for name in sys.argv[1:] or MODELS:

@@ -121,4 +121,6 @@ CASH_DIVIDENDS = [
     ((0.04, 1.5, 0.04, 0.3, -0.7), "american", "call", 100, 1, 0.05, 0, [0.5], [5], 7.82757, 5e-04),
     ((0.04, 1.5, 0.04, 0.3, -0.7), "american", "put", 100, 1, 0.05, 0, [0.5], [5], 8.00707, 2e-03),
     ((0.04, 1.0, 0.06, 0.8, -0.7), "american", "call", 100, 1, 0.04, 0, *_QUARTERLY, 5.74962, 8e-04),
+    # QuantLib's Heston operator on 500 spots from 3 to 400, 160 variances and 400 steps. Its usual mesh is too narrow.
+    ((0.04, 1.0, 0.06, 0.8, -0.7), "american", "put", 100, 1, 0.04, 0, *_QUARTERLY, 7.45527, 2e-03),
 ]

@@ -34,7 +34,9 @@ def svi() -> Iterator[Race]:
         return jp.calibrate(dataclasses.replace(quotes, implied_vol=quotes.implied_vol * nudge), jp.SVI).residuals
 
     def peer(nudge: float) -> np.ndarray:
-        return np.concatenate([_slice_residuals(k[at], quotes.implied_vol[at] * nudge, quotes.expiry[at][0]) for at in slices])
+        return np.concatenate(
+            [_slice_residuals(k[at], quotes.implied_vol[at] * nudge, quotes.expiry[at][0]) for at in slices]
+        )
 
     def median_error(residuals: np.ndarray) -> str:
         return f"median RMSE {100 * np.median([np.sqrt(np.mean(residuals[at] ** 2)) for at in slices]):.2f}"

@@ -94,7 +94,11 @@ def raw_weights(quotes: Quotes, weights: Any) -> np.ndarray:
         if weights not in ("spread", "vega"):
             raise ValueError(f"weights must be 'spread', 'vega' or one number per quote, but got {weights!r:.80}")
         moneyness = quotes.strike / quotes.forward
-        weights = vega_of(quotes.implied_vol, moneyness, quotes.expiry) if weights == "vega" else _inverse_square_spread(quotes)
+        weights = (
+            vega_of(quotes.implied_vol, moneyness, quotes.expiry)
+            if weights == "vega"
+            else _inverse_square_spread(quotes)
+        )
     try:
         weights = np.broadcast_to(np.asarray(weights, float).ravel(), len(quotes))
     except (TypeError, ValueError):
@@ -110,7 +114,9 @@ def _inverse_square_spread(quotes: Quotes) -> np.ndarray:
     """From the bids and asks alone, so that a quote whose volatility is moved keeps its spread in volatility."""
     moneyness, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
     vol = vol_of((quotes.bid + quotes.ask) / 2 / unit, moneyness, quotes.expiry, quotes.right)
-    spread = (quotes.ask - quotes.bid) / (unit * vega_of(np.where(vol > 0, vol, quotes.implied_vol), moneyness, quotes.expiry))
+    spread = (quotes.ask - quotes.bid) / (
+        unit * vega_of(np.where(vol > 0, vol, quotes.implied_vol), moneyness, quotes.expiry)
+    )
     if not (spread > 0).any():
         raise ValueError("weights='spread' needs bids and asks, which these quotes lack: use 'vega' or no weights")
     # A locked quote must not carry the whole fit.

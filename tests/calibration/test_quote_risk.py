@@ -85,12 +85,8 @@ def test_the_commands_risk_and_compare(tmp_path, monkeypatch, capsys):
     np.testing.assert_allclose(pd.read_csv("risk.csv").vega, expected.vega)
     assert float(total) == pytest.approx(expected.total / 100, rel=1e-3)
 
-    assert (
-        main(
-            ["compare", "chain.csv", "--model", "heston,black-scholes", "--model", "svi", "--plot", "all.png", "--json"]
-        )
-        == 0
-    )
+    models = "--model heston,black-scholes --model svi"
+    assert main(f"compare chain.csv {models} --plot all.png --json".split()) == 0
     shares = {row["model"]: row["within_spread"] for row in json.loads(capsys.readouterr().out)["models"]}
     assert shares["heston"] == 1 and shares["black-scholes"] < 0.2 < 0.8 < shares["svi"]
     assert all(matplotlib.image.imread(name).std() > 0.05 for name in ("risk.png", "all.png"))
