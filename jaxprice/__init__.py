@@ -44,6 +44,7 @@ from jaxprice.models.capabilities import (
 from jaxprice.models.cgmy import CGMY
 from jaxprice.models.correlated import Correlated
 from jaxprice.models.diffusion import Diffusion, SquareRoot
+from jaxprice.models.double_heston import DoubleHeston
 from jaxprice.models.fixed_jump import FixedJump
 from jaxprice.models.heston import Heston
 from jaxprice.models.kou import Kou
@@ -52,6 +53,7 @@ from jaxprice.models.moves import Move
 from jaxprice.models.multi_heston import MultiHeston
 from jaxprice.models.nig import NIG
 from jaxprice.models.normal_jumps import NormalJumps
+from jaxprice.models.rough_heston import RoughHeston
 from jaxprice.models.svi import SVI
 from jaxprice.models.variance_gamma import VarianceGamma
 from jaxprice.pricing.characteristic import characteristic_function
@@ -109,6 +111,7 @@ __all__ = [
     "Digital",
     "Dividends",
     "DoubleBarrier",
+    "DoubleHeston",
     "European",
     "Fit",
     "FixedJump",
@@ -145,6 +148,7 @@ __all__ = [
     "QuoteRisk",
     "Quotes",
     "Recursion",
+    "RoughHeston",
     "ScenarioRisk",
     "Simulation",
     "SquareRoot",

@@ -28,6 +28,11 @@ SINGLE = {
     "piecewise Heston": jp.Heston(0.15, 6.0, jp.PiecewiseConstant([0.0, 0.5], [0.1, 0.2]), 0.5, -0.7),
     "Bates": jp.Bates(0.1, 4.0, 0.1, 0.4, -0.6, 0.5, -0.1, 0.1),
 }
+# These have more than one number for a state, and so no recursion and no grid.
+FACTORS = {
+    "DoubleHeston": jp.DoubleHeston([0.06, 0.04], [6.0, 0.5], [0.05, 0.05], [0.5, 0.2], [-0.7, -0.4]),
+    "RoughHeston": jp.RoughHeston(0.1, 2.0, 0.1, 0.3, -0.6, 0.15),
+}
 SEVERAL = {
     "Correlated BlackScholes": lambda n: jp.Correlated([BLACK] * n, 0.4),
     "MultiHeston": lambda n: jp.MultiHeston(0.04, 2.0, 0.04, 0.3, [1.0] * n, [-0.3] * n, 0.4),
@@ -111,6 +116,28 @@ def pairs(usual):
 def test_every_pair_has_a_method():
     without = [pair for pair in PAIRS if not methods(case(*pair))]
     assert len(PAIRS) == 209 and not without
+
+
+def test_the_methods_of_models_with_several_factors():
+    for label, option in examples().items():
+        double, rough = (methods((option, model, MARKET)) for model in FACTORS.values())
+        if isinstance(option, jp.Basket | jp.Bermudan | jp.American):
+            assert double == rough == []
+        else:
+            assert set(double) == set(methods(case("Heston", label))) - {"recursion", "grid"}
+            assert rough == ["fourier"] * (label in ("European", "Digital")) + ["simulation"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", FACTORS)
+@pytest.mark.parametrize(
+    "contract", [x for x in examples() if methods((examples()[x], FACTORS["RoughHeston"], MARKET))]
+)
+def test_a_price_within_its_bounds_under_several_factors(model, contract):
+    found = examples()[contract], FACTORS[model], MARKET
+    result = jp.valuation(*found, tol=1e-3)
+    lower, upper = bounds(*found)
+    assert result.converged and lower < result.price < upper
 
 
 @pairs(USUAL)

@@ -15,13 +15,14 @@ from tests.cases import BLACK, FAST_REVERTING, MARKET, MERTON
 from tests.checks import assert_lowers_for_cuda
 from tests.extensions.test_local_volatility import Displaced
 from tests.extensions.test_two_factors import ALIKE
-from tests.test_coverage import PAIRS, case
+from tests.test_coverage import FACTORS, PAIRS, case
 
 # Heston comes first, since only a variance brings in every operation of a recursion.
 _BY_PREFERENCE = sorted(PAIRS, key=lambda pair: pair[0] != "Heston")
 # Touches run the engines of barriers, so one of their rows stands for them all.
 ROWS = [*(row for row in TABLE if not isinstance(row.engine, Touches)), TABLE[-1]]
 _OF_USERS = [
+    (jp.European(100.0, 1.0), FACTORS["RoughHeston"], MARKET),
     (jp.European(100.0, 1.0), Displaced(0.2, 10.0), MARKET),
     (jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=3), ALIKE, MARKET),
 ]

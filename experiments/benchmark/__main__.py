@@ -19,10 +19,18 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import americans, exotics, fits, floors, growth, notes, surfaces, vanillas, waiting
+from experiments.benchmark import americans, exotics, fits, floors, growth, notes, rough, surfaces, vanillas, waiting
 from experiments.benchmark.race import HEADER
 
-RACES = {**vanillas.RACES, **fits.RACES, **exotics.RACES, **americans.RACES, **notes.RACES, **surfaces.RACES}
+RACES = {
+    **vanillas.RACES,
+    **fits.RACES,
+    **exotics.RACES,
+    **americans.RACES,
+    **notes.RACES,
+    **rough.RACES,
+    **surfaces.RACES,
+}
 
 
 def main() -> None:

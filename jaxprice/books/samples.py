@@ -12,6 +12,8 @@ from jaxprice.files.books import Book, read_book
 from jaxprice.market.curves import PiecewiseConstant
 from jaxprice.market.market import Market
 from jaxprice.models.base import Model
+from jaxprice.models.double_heston import DoubleHeston
+from jaxprice.models.rough_heston import RoughHeston
 
 SPOT = 100.0
 _COLUMNS = ("contract", "strike", "expiry", "right", "barrier", "kind", "dates", "average")
@@ -36,7 +38,7 @@ def sample_models(kind: type[Model]) -> list[Model]:
     declared = {field.name: field.metadata.get("start") for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     if None in declared.values():
         raise ValueError(f"{kind.__name__} has no usual parameters: give them, with a book, as for jaxprice price")
-    fitted = _FITTED_VARIANCES if "v0" in declared else ({},)
+    fitted = _FITTED_VARIANCES if "v0" in declared and not issubclass(kind, DoubleHeston | RoughHeston) else ({},)
     return [kind(**{**declared, **changes}) for changes in fitted]
 
 

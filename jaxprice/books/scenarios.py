@@ -84,7 +84,8 @@ def _vol_shifted(model: Any, shift: float) -> Any:
     if shifted is None:
         raise ValueError(f"{type(model).__name__} has no volatility to shift: give vol_shifts of 0 (--vol-shifts 0)")
     # A variance would square a negative volatility back into range.
-    roots = [np.sqrt(np.min(vars(part)["v0"])) for part in nested(model) if "v0" in vars(part)]
+    parts: list[Any] = [part for part in nested(model) if "v0" in vars(part)]
+    roots = [np.sqrt(np.min(np.sum(part.v0, -1) if part._axes("v0") else part.v0)) for part in parts]
     try:
         check(shifted, 1.0)
         if min(roots, default=np.inf) + shift >= 0:

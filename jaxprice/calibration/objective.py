@@ -155,10 +155,10 @@ def softened(residuals: Array, sharpness: Array) -> Array:
 
 
 def feller_excess(model: Model) -> Array:
-    """`sigma² - 2 kappa theta` where that is positive, in each period of constant parameters."""
+    """`sigma² - 2 kappa theta` where that is positive, in each period of constant parameters, or for each factor."""
     parameters = [getattr(model, name) for name in ("kappa", "theta", "sigma")]
     times = jnp.concatenate([jnp.zeros(1), *(x.times for x in parameters if isinstance(x, Curve))])
-    kappa, theta, sigma = (x(times) if isinstance(x, Curve) else jnp.full(times.shape, x) for x in parameters)
+    kappa, theta, sigma = (x(times) if isinstance(x, Curve) else x + 0 * times for x in parameters)
     return jnp.maximum(sigma**2 - 2 * kappa * theta, 0.0)
 
 

@@ -14,6 +14,7 @@ from jaxprice.contracts.european import European
 from jaxprice.engines.base import EXACT
 from jaxprice.engines.black.host import outer_right
 from jaxprice.engines.fourier import filon
+from jaxprice.models.capabilities import has_solved_transform
 from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.price import valuation
 from jaxprice.quotes.implied import vol_of
@@ -79,6 +80,7 @@ def _audit(task: Task, outcome: LoopResult) -> _Audit:
     errors = filon.error_of(surface.rule, np.asarray(series), surface.moneyness)
     vol, value, error, floor = (np.ravel(x)[task.places] for x in (vols, values, errors, surface.floor))
     doubtful, defect = ~((error <= EXACT) & (value >= _WING_ERRORS * error)), np.zeros(surface.vol.shape)
+    doubtful |= has_solved_transform(task.coordinates.model)
     redo = doubtful | (value < _CLEAR_OF_FLOOR * floor)
     if not redo.any():
         return _Audit(vol, True, False, defect)

@@ -23,6 +23,11 @@ def _at_the_money(quotes: Quotes, expiry: float) -> float:
     return float(quotes.implied_vol[distance.argmin()])
 
 
+def shared(total: float, parts: Numeric) -> Numeric:
+    """`total`, or for a parameter with one number for each factor, its shares in the proportions of `parts`."""
+    return total * np.asarray(parts) / np.sum(parts) if np.ndim(parts) else total
+
+
 def typical_values(cls: type[Model], quotes: Quotes) -> dict[str, Numeric]:
     """Each parameter's declared start, with the level of volatility taken from the quotes."""
     values = {}
@@ -41,7 +46,7 @@ def typical_values(cls: type[Model], quotes: Quotes) -> dict[str, Numeric]:
     for name, level in levels.items():
         domain = cls._specs.get(name, {}).get("domain")
         if domain is not None and domain.contains(level):
-            values[name] = level
+            values[name] = shared(level, values[name])
     return values
 
 
@@ -50,9 +55,9 @@ def with_values(model: Model, values: Mapping[str, Numeric]) -> Model:
     changes = {}
     for name in model._dynamic:
         old, new = getattr(model, name), values.get(name)
-        if isinstance(new, float | int) and old is not None:
+        if isinstance(new, float | int | tuple | np.ndarray) and old is not None:
             is_curve = isinstance(old, Curve)
-            flat = np.full(np.shape(old.values if is_curve else old), float(new))
+            flat = np.full(np.shape(old.values if is_curve else old), new, float)
             changes[name] = replaced(old, values=flat) if is_curve else flat
     return replaced(model, **changes)
 

@@ -20,6 +20,7 @@ from jaxprice.calibration.surfaces import SurfaceTask
 from jaxprice.market.checking import check
 from jaxprice.market.curves import Tabulated
 from jaxprice.models.base import AffineModel, JointModel, TransformModel
+from jaxprice.models.capabilities import has_solved_transform
 from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.quotes.implied import require_float64
 from jaxprice.quotes.quotes import Quotes
@@ -142,7 +143,7 @@ def task_of(
         points += scattered(coordinates, points[0], starts - 1)
 
     feller = _size("feller", feller or 0.0, "a weight of at least 0")
-    if feller and not {"v0", "kappa", "theta", "sigma"} <= set(first._dynamic):
+    if feller and (has_solved_transform(first) or not {"v0", "kappa", "theta", "sigma"} <= set(first._dynamic)):
         raise ValueError(f"feller needs a model with Heston's variance, but got {type(first).__name__}")
     steps, patience = _DEFAULT_STEPS if optimizer is None else _OTHER_STEPS
     steps = steps if max_steps is None else _whole("max_steps", max_steps, 1e7)

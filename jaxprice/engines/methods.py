@@ -36,6 +36,7 @@ class Fourier(Method):
     size of the rule for single elements that the grid cannot price. Either may be 0, which turns that rule off.
     In several dimensions, `nodes` is per dimension: one number, or one for each.
     `steps` is the number of periods that stand in for a continuous average.
+    Under `RoughHeston`, `nodes` is the number of frequencies at which its equation is solved, on `steps` times.
     """
 
     name: ClassVar[str] = "fourier"

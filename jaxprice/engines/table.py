@@ -24,6 +24,7 @@ from jaxprice.engines.black.vorst import Vorst
 from jaxprice.engines.fourier.barriers import ManyIntegrals
 from jaxprice.engines.fourier.european import OneIntegral
 from jaxprice.engines.fourier.geometric_basket import GeometricBasketIntegral, LognormalGeometricBasket
+from jaxprice.engines.fourier.solved import SolvedIntegral
 from jaxprice.engines.fourier.two_assets import TwoIntegrals
 from jaxprice.engines.fourier.variance_swap import Cumulants
 from jaxprice.engines.grid.engine import Averages, DateRules, FiniteDifferences
@@ -63,12 +64,12 @@ from jaxprice.engines.row import (
 from jaxprice.engines.simulation.chunks import SINGLE_ASSET_CONTRACTS
 from jaxprice.engines.simulation.engine import Simulator
 from jaxprice.models.base import is_joint
-from jaxprice.models.capabilities import has_local_vol, has_sampler
+from jaxprice.models.capabilities import has_local_vol, has_sampler, has_solved_transform
 from jaxprice.models.sampling import can_be_sampled, looks_at_spot
 from jaxprice.models.svi import SVI
 
 _CONTINUOUS_BARRIER = is_a(Barrier | DoubleBarrier, continuous=True)
-_INTEGRAL = OneIntegral()
+_INTEGRAL, _SOLVED = OneIntegral(), SolvedIntegral()
 _GRID, _DATE_RULES = FiniteDifferences(), DateRules()
 _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
@@ -81,6 +82,7 @@ _ONLY_DIVIDENDS = {"cash_dividends": True, "only_cash_dividends": True}
 _ROWS = (
     Row(SmileFormula(), is_a(European | Digital), lambda model: isinstance(model, SVI), cash_dividends=True),
     Row(BlackFormula(), exchanges_two_legs, is_black_scholes),
+    Row(_SOLVED, is_a(European | Digital), has_solved_transform),
     Row(_INTEGRAL, is_a(European | Digital), gives_transform),
     Row(BoundaryIntegral(), is_a(American), is_black_scholes, flat=True),
     Row(Trinomial(), is_a(European | American), has_stepped_vol, cash_dividends=True),
@@ -126,6 +128,7 @@ _ROWS = (
     Row(_BY_CASHFLOWS, is_priced_by_its_path, is_sampled_alone, cash_dividends=True),
     Row(_BY_CASHFLOWS, has_cashflows, looks_at_spot, cash_dividends=True),
     Row(_SIMULATOR, is_a(Basket), lambda model: is_joint(model) and has_sampler(model)),
+    Row(Simulator(_SOLVED), is_a(SINGLE_ASSET_CONTRACTS), lambda x: has_solved_transform(x) and has_sampler(x)),
     Row(_SIMULATOR, is_a(SINGLE_ASSET_CONTRACTS), lambda model: not is_joint(model) and has_sampler(model)),
     Row(_BY_CASHFLOWS, is_simulated_with_dividends, has_sampler, **_ONLY_DIVIDENDS),
     Row(Vorst(), is_fixed_arithmetic, is_black_scholes),

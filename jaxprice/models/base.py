@@ -44,6 +44,8 @@ class Model(Value):
     factors: ClassVar[int] = 1
     # Simulation draws at least this many jumps a year and weighs them down, so that rare ones are seen.
     _least_intensity: ClassVar[float] = 0.0
+    # Set for the walk that measures a simulation's bias. A sampler that approximates its model then does so less well.
+    _coarse: ClassVar[bool] = False
 
     @property
     def traits(self) -> Traits:
@@ -53,6 +55,10 @@ class Model(Value):
     def initial_state(self) -> Numeric:
         """The state today, which is the field `v0` if there is one."""
         return self.__dict__.get("v0", 0.0)
+
+    def variance_of(self, state: Array) -> Array:
+        """What `simulate` reports of a sampler's states, whose last axis is the path."""
+        return state
 
     def vol_shifted(self, amount: Numeric) -> Self | None:
         """The model with its volatility moved, which defines vega, or None if it has no volatility.

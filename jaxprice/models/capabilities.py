@@ -62,6 +62,21 @@ class HasTransform(HasTraits, Protocol):
         ...
 
 
+class HasSolvedTransform(HasTransform, Protocol):
+    """A transform that is solved for numerically, so that it is dear and has an error of its own.
+
+    Both methods give `w` in `log E[exp(z X)] = w z (z - 1) / 2`, for a vector of `z` with real parts from 0 to 1.
+    """
+
+    def approximate_variance(self, z: Array, expiry: Array) -> Array:
+        """`w` to some percent, at little cost. It only places the nodes."""
+        ...
+
+    def solved_variance(self, z: Array, expiry: Array, points: int) -> tuple[Array, Array]:
+        """`w` from a mesh of this many points in time, and an estimate of its absolute error."""
+        ...
+
+
 class HasAffineStep(HasTraits, Protocol):
     """A transform that is exponential-affine in a state `V`, which serves contracts that look at several dates.
 
@@ -160,6 +175,10 @@ def has_affine_step(model: HasTraits) -> TypeGuard[HasAffineStep]:
 def has_transform(model: HasTraits) -> bool:
     """An affine step gives the transform too."""
     return has_affine_step(model) or hasattr(model, "log_transform")
+
+
+def has_solved_transform(model: HasTraits) -> TypeGuard[HasSolvedTransform]:
+    return defines(model, "solved_variance")
 
 
 def has_diffusion(model: HasTraits) -> TypeGuard[HasDiffusion]:

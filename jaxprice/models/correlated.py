@@ -30,6 +30,8 @@ def _as_models(name: str, models: object) -> tuple[AffineModel, ...]:
     for model in models:
         if not isinstance(model, AffineModel) or is_joint(model):
             raise ValueError(f"{name} must each be a model of one asset, such as Heston(...), but got {model!r:.80}")
+        if model.factors > 1:
+            raise ValueError(f"{type(model).__name__} has several variances, and so no one shock to correlate")
         if isinstance(model, LevyModel) and "vol" not in model._dynamic:
             raise ValueError(
                 f"{type(model).__name__} moves by jumps alone, and has no Brownian shock to correlate: give that "

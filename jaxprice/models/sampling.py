@@ -81,6 +81,11 @@ def oversampled(model: M, intensity: Numeric) -> M:
     return replaced(model, models=tuple(replaced(part, _least_intensity=intensity / len(parts)) for part in parts))
 
 
+def coarsened(model: M) -> M:
+    """The model for the walk that measures the bias, which then includes that of a sampler's own approximations."""
+    return replaced(model, _coarse=True)
+
+
 def step_leverage(model: HasTraits, start: Array, end: Array) -> Numeric:
     """The correlation of the price's Brownian motion with the sampler's first shock, which moves the variance."""
     if (variance := model.traits.variance) is None:

@@ -151,7 +151,7 @@ def _chunk(problem: Problem, seed: Array, first: Array, points: int, steps: int)
     # A local volatility has no state unless its sampler takes shocks to move one.
     if not has_exact_steps(model) and model.shocks and move.state is not None:
         last = jnp.searchsorted(timeline.period, jnp.arange(len(times)), side="right", method="compare_all") - 1
-        variances = jnp.moveaxis(move.state[last[path.fixing_periods] if path else last], -1, 0)
+        variances = jnp.moveaxis(model.variance_of(move.state)[last[path.fixing_periods] if path else last], -1, 0)
     if path:
         spots = path.spots(spots, path.ex_dates.amounts, least=0.0)
     return Paths(jnp.moveaxis(spots, -1, 0), variances, move.weight.prod(axis=0))

@@ -131,7 +131,8 @@ def test_warm_leaves_nothing_to_compile_for_another_book_and_market(run, monkeyp
 def test_the_usual_contracts_and_models_of_warm_are_sound():
     book = samples.sample_book(6500.0)
     assert not book.faults and len({type(batch.contract) for batch in book._batches}) == 6
-    for kind in (jp.Heston, jp.Bates, jp.BlackScholes, jp.Kou, jp.Merton, jp.NIG, jp.CGMY, jp.VarianceGamma):
+    levy = jp.BlackScholes, jp.Kou, jp.Merton, jp.NIG, jp.CGMY, jp.VarianceGamma
+    for kind in (jp.Heston, jp.Bates, jp.DoubleHeston, jp.RoughHeston, *levy):
         for model in samples.sample_models(kind):
             check(model, 1.0)
 

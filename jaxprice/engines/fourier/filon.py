@@ -22,7 +22,9 @@ from numpy.polynomial import legendre
 
 from jaxprice.engines.black.host import outer_right, value_of
 from jaxprice.engines.fourier import lewis
+from jaxprice.engines.fourier.interpolation import interpolant
 from jaxprice.engines.transform import log_transform
+from jaxprice.models.capabilities import has_solved_transform
 from jaxprice.numerics.precision import Numeric
 
 # These are the edges of the panels, in units of one over the standard deviation. Panels widen as a lognormal transform
@@ -37,6 +39,8 @@ _TO_SERIES = _WEIGHTS[:, None] * legendre.legvander(_POINTS, _ORDER - 1) * (np.a
 _QUARTERS = np.resize([1.0, 0.0, -1.0, 0.0], _ORDER), np.resize([0.0, 1.0, 0.0, -1.0], _ORDER)
 # The downward recurrence has forgotten its start by the orders needed, for arguments up to `_ORDER`.
 _TOP_ORDER = 36
+# The depth, frequencies and points in time of a transform that is solved for. `error_of` leaves out their error.
+_SOLVED = 18.0, 24, 20
 
 
 class FilonRule(NamedTuple):
@@ -99,7 +103,12 @@ def values_of(model: Any, rule: FilonRule, matrix: Array) -> tuple[Array, Array]
     def integrand(expiry: Array, deviation: Array) -> Array:
         u = _NODES / deviation
         z = lewis.line(u)
-        cumulant = log_transform(model, jnp.stack([0 * expiry, expiry]), z[None])
+        if has_solved_transform(model):
+            found = interpolant(model, expiry, *_SOLVED)
+            highest = found.frequency(1.0)
+            cumulant = jnp.where(u < highest, found.at(jnp.minimum(u, highest))[0], -1e3)
+        else:
+            cumulant = log_transform(model, jnp.stack([0 * expiry, expiry]), z[None])
         # A true complex division, which XLA will not repeat: it would otherwise run the whole model once for the
         # real part and once more for the imaginary.
         return lewis.numerator(cumulant, deviation**2, u) / (z * (z - 1))

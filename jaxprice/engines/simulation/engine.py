@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts.barrier import Knock
+from jaxprice.contracts.european import European
 from jaxprice.contracts.path import with_few_date_counts
 from jaxprice.engines.assets import check_assets
 from jaxprice.engines.base import Engine, Estimate, run
@@ -33,6 +34,7 @@ from jaxprice.engines.simulation.rounds import (
     rounds_up_to,
 )
 from jaxprice.engines.simulation.statistics import REPLICATES, ControlPrice
+from jaxprice.models.capabilities import has_affine_step
 from jaxprice.models.sampling import looks_at_spot
 from jaxprice.numerics.loops import largest_in_batch, repeat_while
 from jaxprice.numerics.precision import Numeric
@@ -89,6 +91,8 @@ class Simulator(Engine[SimulationPlan, Simulation]):
         # Under a lognormal model the smoothed control is the same on every path.
         payoff = payoff_of(problem)
         contract = None if problem.model.traits.lognormal else payoff.control(problem)
+        if not has_affine_step(problem.model) and not isinstance(contract, European):
+            return None  # The law of the final spot prices no average.
         engine = self._continuous if payoff.continuous and not payoff.bridged else self._discrete
         return None if contract is None or engine is None else (engine, replaced(problem, contract=contract))
 

@@ -112,7 +112,7 @@ def coarse_walk(model: Model, market: Market, fine: Move | JointMove, shocks: Ar
     weight = fine.weight[::2] * fine.weight[1::2]
     if has_exact_steps(model):
         return Move(*jax.tree.map(paired, fine))._replace(weight=weight)
-    move = walk(model, market, coarse_draws(shocks), times)
+    move = walk(sampling.coarsened(model), market, coarse_draws(shocks), times)
     if looks_at_spot(model) or (not is_joint(model) and model.traits.variance is None):
         return move  # Its jumps may depend on its state.
     jumps = {name: paired(getattr(fine, name)) for name in ("jump", "jump_variance") if name in fine._fields}
