@@ -105,16 +105,17 @@ class Periods(Generic[Matrix]):
     def _own_matrix(self, index: Array) -> Matrix:
         return self._build(self._starts[index], self._ends[index], None if self._carry_apart else self._carries[index])
 
-    def _matrix(self, index: Array) -> Matrix:
+    def _with_matrix(self, index: Array, use: Callable[[Matrix], State]) -> State:
+        """A branch uses its matrix itself, since one that it returned would be copied twice on the way."""
         if self._groups is None:
-            return self._shared if self._all_equal else self._own_matrix(index)
+            return use(self._shared if self._all_equal else self._own_matrix(index))
         group = jnp.asarray(self._groups)[index]
 
-        def of_group() -> Matrix:
-            return jax.tree.map(lambda x: x[group], self._shared)
+        def of_group() -> State:
+            return use(jax.tree.map(lambda x: x[group], self._shared))
 
         all_grouped = type(self._groups) is np.ndarray and self._groups.min() >= 0
-        return of_group() if all_grouped else lax.cond(group < 0, lambda: self._own_matrix(index), of_group)
+        return of_group() if all_grouped else lax.cond(group < 0, lambda: use(self._own_matrix(index)), of_group)
 
     def fold(
         self,
@@ -133,7 +134,7 @@ class Periods(Generic[Matrix]):
 
         def body(state: State, period: tuple[Array, Array, object]) -> State:
             index, carry, extra = period
-            return step(state, self._matrix(index), carry if self._carry_apart else None, extra)
+            return self._with_matrix(index, lambda x: step(state, x, carry if self._carry_apart else None, extra))
 
         count = len(self._starts)
         if not count:
