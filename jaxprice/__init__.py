@@ -48,6 +48,7 @@ from jaxprice.models.double_heston import DoubleHeston
 from jaxprice.models.fixed_jump import FixedJump
 from jaxprice.models.heston import Heston
 from jaxprice.models.kou import Kou
+from jaxprice.models.local_vol import LocalVol
 from jaxprice.models.merton import Merton
 from jaxprice.models.moves import Move
 from jaxprice.models.multi_heston import MultiHeston
@@ -56,6 +57,7 @@ from jaxprice.models.normal_jumps import NormalJumps
 from jaxprice.models.rough_heston import RoughHeston
 from jaxprice.models.svi import SVI
 from jaxprice.models.variance_gamma import VarianceGamma
+from jaxprice.models.vol_table import VolTable
 from jaxprice.pricing.characteristic import characteristic_function
 from jaxprice.pricing.deltas import strike_from_delta
 from jaxprice.pricing.greeks import Greeks, greeks
@@ -133,6 +135,7 @@ __all__ = [
     "Kou",
     "Lattice",
     "LevyModel",
+    "LocalVol",
     "Lookback",
     "Market",
     "Merton",
@@ -159,6 +162,7 @@ __all__ = [
     "Valuation",
     "VarianceGamma",
     "VarianceSwap",
+    "VolTable",
     "calibrate",
     "calibrate_many",
     "characteristic_function",

@@ -186,3 +186,16 @@ def test_models_that_share_a_column_of_that_table_share_their_methods():
         ("Heston", "piecewise Heston", "Bates"),
     ):
         assert all(methods(case(x, label)) == methods(case(column, label)) for x in others for label in examples())
+
+
+def local_vol_rows():
+    model, paying = jp.LocalVol(0.2), dataclasses.replace(MARKET, cash_dividends=jp.Dividends([0.5], [1.0]))
+    single = {label: x for label, x in examples().items() if not isinstance(x, jp.Basket)}
+    return {label: [methods((x, model, market)) for market in (MARKET, paying)] for label, x in single.items()}
+
+
+def test_local_volatility_has_a_method_for_every_contract_as_its_page_says():
+    page = (Path(__file__).parents[1] / "docs" / "local-volatility.md").read_text(encoding="utf-8")
+    rows = local_vol_rows()
+    assert all(map(all, rows.values()))
+    assert "\n".join(f"| {label} | {' | '.join(map(', '.join, row))} |" for label, row in rows.items()) in page

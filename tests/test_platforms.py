@@ -21,10 +21,13 @@ from tests.test_coverage import FACTORS, PAIRS, case
 _BY_PREFERENCE = sorted(PAIRS, key=lambda pair: pair[0] != "Heston")
 # Touches run the engines of barriers, so one of their rows stands for them all.
 ROWS = [*(row for row in TABLE if not isinstance(row.engine, Touches)), TABLE[-1]]
+_LOCAL = jp.LocalVol(jp.VolTable([0.5, 1.0], [80.0, 100.0, 120.0], [[0.3, 0.2, 0.15]] * 2, stepped=True))
 _OF_USERS = [
     (jp.European(100.0, 1.0), FACTORS["RoughHeston"], MARKET),
     (jp.European(100.0, 1.0), Displaced(0.2, 10.0), MARKET),
     (jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=3), ALIKE, MARKET),
+    *((examples()[name], _LOCAL, MARKET) for name in ("discrete arithmetic Asian", "AsianBarrier")),
+    (examples()["Basket of two"], jp.Correlated([_LOCAL, BLACK], 0.4), jp.Market([100.0, 100.0])),
 ]
 _PAYING = jp.Market(100.0, 0.03, cash_dividends=jp.Dividends([0.25, 0.75], [1.0, 1.0]))
 _WITH_DIVIDENDS = [(contract, MERTON, _PAYING) for contract in examples().values()]

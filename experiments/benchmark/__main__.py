@@ -19,7 +19,19 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import americans, exotics, fits, floors, growth, notes, rough, surfaces, vanillas, waiting
+from experiments.benchmark import (
+    americans,
+    exotics,
+    fits,
+    floors,
+    growth,
+    local_vol,
+    notes,
+    rough,
+    surfaces,
+    vanillas,
+    waiting,
+)
 from experiments.benchmark.race import HEADER
 
 RACES = {
@@ -30,6 +42,7 @@ RACES = {
     **notes.RACES,
     **rough.RACES,
     **surfaces.RACES,
+    **local_vol.RACES,
 }
 
 

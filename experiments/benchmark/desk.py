@@ -44,6 +44,9 @@ def moved(fit: jp.Fit) -> jp.Fit:
         for turn, field in enumerate(dataclasses.fields(fit.model))
         if isinstance(value := getattr(fit.model, field.name), float)
     }
+    if isinstance(table := getattr(fit.model, "vol", None), jp.VolTable):  # Its first expiry has passed, too.
+        kept = slice(len(table.times) > 1, None)
+        changes["vol"] = dataclasses.replace(table, times=table.times[kept], vols=table.vols[kept] * 1.02)
     return dataclasses.replace(
         fit,
         model=dataclasses.replace(fit.model, **changes),

@@ -1,6 +1,7 @@
 """What a user waits for: whole processes on a desk's book, beside a QuantLib script on the same book."""
 
 import csv
+import dataclasses
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -79,9 +80,13 @@ def _price(day: Day, store: Path, *flags: str) -> Run:
 
 
 def _peer(day: Day, folder: Path) -> Usage | None:
-    if type(jp.load_fit(day.fit).model) is not jp.Heston:
+    """A local volatility has the same waits to meet as Heston, so the peer runs under Heston in the same market."""
+    fit, path = jp.load_fit(day.fit), day.fit
+    if type(fit.model) is jp.LocalVol:
+        dataclasses.replace(fit, model=desk.made_up_fit().model).save(path := folder / "peer.json")
+    elif type(fit.model) is not jp.Heston:
         return None
-    return process(_PEER, day.book, day.fit, folder / "peer.csv")
+    return process(_PEER, day.book, path, folder / "peer.csv")
 
 
 def _row(name: str, run: Run, peer: Usage | None, goal: object = "") -> str:

@@ -160,7 +160,7 @@ def _greek_columns(found: Any, names: tuple[str, ...]) -> Iterator[tuple[str, np
     arrays = {name: getattr(found, name) for name in names if name != "model"}
     if "model" in names:
         for array, leaf in zip(jax.tree.leaves(found.model), describe(found.model)[2], strict=True):
-            if not leaf.name.endswith(".times"):
+            if not leaf.name.endswith((".times", ".levels")):
                 arrays[f"d_{leaf.name.removesuffix('.values')}"] = array
     for name, array in arrays.items():
         if array is not None:

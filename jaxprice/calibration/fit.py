@@ -12,6 +12,7 @@ import numpy as np
 from jaxprice.market.curves import FUNCTIONS
 from jaxprice.market.market import Market
 from jaxprice.market.settlement import Settlement
+from jaxprice.models.local_vol import VolFunction
 from jaxprice.runtime.atomic import replacing
 from jaxprice.runtime.pytree import Value
 
@@ -92,6 +93,8 @@ def _plain(value: Any) -> Any:
     """A value as JSON's types. JSON has no infinity or NaN, so those become text."""
     if type(value) in FUNCTIONS:
         raise ValueError("a function of time cannot be saved: give the curve as a PiecewiseConstant or PiecewiseLinear")
+    if isinstance(value, VolFunction):
+        raise ValueError("a function of spot and time cannot be saved: give LocalVol its values as a VolTable")
     if isinstance(value, Value):
         fields = {name: _plain(getattr(value, name)) for name in value._dynamic}
         fields = {name: x for name, x in fields.items() if x is not None or not value._specs[name].get("optional")}

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxprice.calibration.fit import Fit
+from jaxprice.models.local_vol import LocalVol
 from jaxprice.models.svi import SVI
 from jaxprice.quotes.quotes import Quotes
 
 # The module that fits each of them.
-_FITTERS: dict[type, str] = {SVI: "jaxprice.calibration.svi"}
+_FITTERS: dict[type, str] = {SVI: "jaxprice.calibration.svi", LocalVol: "jaxprice.calibration.local_vol"}
 
 
 class SurfaceTask(NamedTuple):

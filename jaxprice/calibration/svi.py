@@ -20,7 +20,7 @@ _WIDTH, _MOST_STEPS = 16, 500
 _LEAST_SPAN = 2.0
 
 
-def _black_vols(quotes: Quotes) -> np.ndarray:
+def black_vols(quotes: Quotes) -> np.ndarray:
     """With cash dividends a quote's volatility is that of the spot, and a slice's is that of the forward."""
     if without_idle_dividends(quotes.market, quotes.expiry).cash_dividends is None:
         return quotes.implied_vol
@@ -56,7 +56,7 @@ def _arranged(task: SurfaceTask, vol: np.ndarray) -> Slices:
 
 
 def fit(task: SurfaceTask) -> tuple[SVI, np.ndarray, bool, int]:
-    quotes, vol = task.quotes, _black_vols(task.quotes)
+    quotes, vol = task.quotes, black_vols(task.quotes)
     slices = _arranged(task, vol)
     x, steps, converged = map(np.asarray, minimise(slices, float(task.max_steps or _MOST_STEPS), serial=True))
     times, group = np.unique(quotes.expiry, return_inverse=True)
@@ -76,7 +76,7 @@ def fit(task: SurfaceTask) -> tuple[SVI, np.ndarray, bool, int]:
 
 
 def response(task: SurfaceTask, model: SVI, gradient: SVI) -> np.ndarray:
-    quotes, slices = task.quotes, _arranged(task, _black_vols(task.quotes))
+    quotes, slices = task.quotes, _arranged(task, black_vols(task.quotes))
     count, group = len(model.times), np.searchsorted(model.times, quotes.expiry)
     x, slope = slices.start.copy(), np.zeros((5, len(slices.time)))
     x[:count] = coordinates_of(model, slices.unit[:count]).T

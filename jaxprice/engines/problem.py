@@ -9,6 +9,7 @@ from jaxprice.market.curves import with_padded_curves
 from jaxprice.market.dividends import padded_dividends
 from jaxprice.market.market import Market, in_steps
 from jaxprice.models.base import Model, is_joint
+from jaxprice.models.vol_table import with_padded_tables
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.domains import REAL, Domain
 from jaxprice.runtime.pytree import Leaf, describe, number, replaced, unchecked
@@ -54,7 +55,7 @@ class Problem(Generic[C, M], Batched):
         return unchecked(_InTiles, self.contract, self.model, self.market)  # type: ignore[return-value]
 
     def padded(self, *, dates: bool = True, dividends: int = _DIVIDEND_SLOTS) -> Self:
-        """The same concrete problem with its curves, its cash dividends and its dates at one of a few lengths."""
+        """The same concrete problem with its curves, tables, cash dividends and dates at one of a few lengths."""
         market = self.market
         if market.cash_dividends is not None:
             due = padded_dividends(market.cash_dividends, self.contract.expiry, dividends)
@@ -65,7 +66,7 @@ class Problem(Generic[C, M], Batched):
         return replaced(
             self,
             contract=with_padded_dates(self.contract) if dates else self.contract,
-            model=with_padded_curves(self.model, knots),
+            model=with_padded_tables(with_padded_curves(self.model, knots)),
             market=with_padded_curves(market if is_joint(self.model) else in_steps(market), _KNOTS),
         ).flatten_once()
 

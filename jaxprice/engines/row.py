@@ -5,7 +5,7 @@ from types import UnionType
 from typing import NamedTuple, cast
 
 from jaxprice.contracts.asian import Asian
-from jaxprice.contracts.barrier import Knock
+from jaxprice.contracts.barrier import AsianBarrier, Knock
 from jaxprice.contracts.base import Contract
 from jaxprice.contracts.basket import Basket, weight_count
 from jaxprice.contracts.date_rules import has_date_rule
@@ -21,7 +21,7 @@ from jaxprice.engines.simulation.chunks import SINGLE_ASSET_CONTRACTS
 from jaxprice.market.curves import has_curves
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.black_scholes import BlackScholes
-from jaxprice.models.capabilities import has_affine_step, has_diffusion, has_sampler, has_transform
+from jaxprice.models.capabilities import has_affine_step, has_diffusion, has_local_vol, has_sampler, has_transform
 from jaxprice.models.correlated import Correlated
 from jaxprice.models.sampling import can_be_sampled
 
@@ -73,6 +73,13 @@ def is_fixed_arithmetic_on_dates(contract: Contract) -> bool:
     return on_dates and 0 < date_slots(cast(Asian, contract)) <= _MOST_FIXINGS
 
 
+def is_fixed_average_on_dates(contract: Contract) -> bool:
+    """An Asian of either average with a fixed strike, or an Asian barrier."""
+    if not isinstance(contract, Asian | AsianBarrier) or contract.strike is None or contract.dates is None:
+        return False
+    return 0 < date_slots(contract) <= _MOST_FIXINGS
+
+
 def is_sum_of_two(contract: Contract) -> bool:
     return is_a(Basket, average="arithmetic")(contract) and weight_count(cast(Basket, contract)) == 2
 
@@ -101,6 +108,11 @@ def is_diffusion_with_state(model: Model) -> bool:
     return is_diffusion(model) and not model.traits.independent_increments
 
 
+def is_local_vol_alone(model: Model) -> bool:
+    """Whether the model has a local volatility, and no variance that would need an axis of the grid."""
+    return is_diffusion(model) and has_local_vol(model) and not hasattr(model, "v0")
+
+
 def is_black_scholes(model: Model) -> bool:
     return type(model) is BlackScholes
 
@@ -115,7 +127,7 @@ def is_jointly_affine(model: Model) -> bool:
 
 def is_priced_by_its_path(contract: Contract) -> bool:
     """Whether simulation prices this contract on one asset alike under every sampler."""
-    smoothed = isinstance(contract, SINGLE_ASSET_CONTRACTS)
+    smoothed = isinstance(contract, (*SINGLE_ASSET_CONTRACTS, Basket))
     return isinstance(contract, Lookback | VarianceSwap) or (has_cashflows(contract) and not smoothed)
 
 

@@ -27,7 +27,7 @@ from jaxprice.engines.fourier.geometric_basket import GeometricBasketIntegral, L
 from jaxprice.engines.fourier.solved import SolvedIntegral
 from jaxprice.engines.fourier.two_assets import TwoIntegrals
 from jaxprice.engines.fourier.variance_swap import Cumulants
-from jaxprice.engines.grid.engine import Averages, DateRules, FiniteDifferences
+from jaxprice.engines.grid.engine import Averages, DateRules, FiniteDifferences, RunningAverages
 from jaxprice.engines.recursion.arithmetic import ArithmeticAsian
 from jaxprice.engines.recursion.average import AverageBarrier
 from jaxprice.engines.recursion.barrier import DiscreteBarrier
@@ -52,9 +52,11 @@ from jaxprice.engines.row import (
     is_diffusion_with_state,
     is_fixed_arithmetic,
     is_fixed_arithmetic_on_dates,
+    is_fixed_average_on_dates,
     is_jointly_affine,
     is_jointly_lognormal,
     is_levy,
+    is_local_vol_alone,
     is_priced_by_its_path,
     is_sampled_alone,
     is_simulated_with_dividends,
@@ -70,7 +72,7 @@ from jaxprice.models.svi import SVI
 
 _CONTINUOUS_BARRIER = is_a(Barrier | DoubleBarrier, continuous=True)
 _INTEGRAL, _SOLVED = OneIntegral(), SolvedIntegral()
-_GRID, _DATE_RULES = FiniteDifferences(), DateRules()
+_GRID, _DATE_RULES, _RUNNING_AVERAGES = FiniteDifferences(), DateRules(), RunningAverages()
 _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
 
@@ -92,6 +94,12 @@ _ROWS = (
     Row(ArithmeticAsian(), is_a(Asian, average="arithmetic", continuous=False), is_levy),
     Row(Romberg(ArithmeticAsian(), steps=32), is_a(Asian, average="arithmetic", continuous=True), is_levy),
     Row(Averages(), is_fixed_arithmetic_on_dates, lambda model: is_diffusion(model) and not has_local_vol(model)),
+    Row(_RUNNING_AVERAGES, lambda x: isinstance(x, Asian) and is_fixed_average_on_dates(x), is_local_vol_alone),
+    Row(
+        Knocked(_RUNNING_AVERAGES),
+        lambda contract: isinstance(contract, AsianBarrier) and is_fixed_average_on_dates(contract),
+        is_local_vol_alone,
+    ),
     Row(Knocked(Images(double=False)), is_a(Barrier, continuous=True), is_black_scholes, flat=True),
     Row(Knocked(Images(double=True)), is_a(DoubleBarrier, continuous=True), is_black_scholes, flat=True),
     Row(Knocked(_GRID), _CONTINUOUS_BARRIER, is_diffusion_with_state, cash_dividends=True),
@@ -126,7 +134,13 @@ _ROWS = (
     Row(Cumulants(), is_a(VarianceSwap), is_affine),
     Row(_BY_CASHFLOWS, is_a(PathContract), can_be_sampled, cash_dividends=True),
     Row(_BY_CASHFLOWS, is_priced_by_its_path, is_sampled_alone, cash_dividends=True),
-    Row(_BY_CASHFLOWS, has_cashflows, looks_at_spot, cash_dividends=True),
+    Row(
+        _BY_CASHFLOWS,
+        lambda contract: isinstance(contract, Asian) or (has_cashflows(contract) and not isinstance(contract, Basket)),
+        lambda model: looks_at_spot(model) and not is_joint(model),
+        cash_dividends=True,
+    ),
+    Row(_BY_CASHFLOWS, is_a(Basket), lambda model: is_joint(model) and looks_at_spot(model)),
     Row(_SIMULATOR, is_a(Basket), lambda model: is_joint(model) and has_sampler(model)),
     Row(Simulator(_SOLVED), is_a(SINGLE_ASSET_CONTRACTS), lambda x: has_solved_transform(x) and has_sampler(x)),
     Row(_SIMULATOR, is_a(SINGLE_ASSET_CONTRACTS), lambda model: not is_joint(model) and has_sampler(model)),

@@ -167,6 +167,10 @@ class JointModel(AffineModel):
     def asset_count(self) -> int:
         raise NotImplementedError
 
+    def correlation_factor(self) -> Array:
+        """A lower triangular factor of the correlation of the prices' shocks, for assets that look at their spots."""
+        raise NotImplementedError
+
     def sample_jointly(self, normals: Array, times: Array) -> JointMove:
         """All the steps between `times`, from `normals` with the axes (step, shock, path)."""
         raise NotImplementedError

@@ -13,10 +13,11 @@ from jaxprice.market.units import CORRELATION
 from jaxprice.models import correlations
 from jaxprice.models.base import AffineModel, JointModel, LevyModel, is_joint
 from jaxprice.models.capabilities import Traits
+from jaxprice.models.local_vol import LocalVol
 from jaxprice.models.moves import JointMove, Move, deviation, least_variance, mixed
 from jaxprice.models.sampling import step_leverage, step_vol_of_variance, walk
 from jaxprice.numerics import panels
-from jaxprice.numerics.precision import Numeric
+from jaxprice.numerics.precision import Numeric, as_float
 from jaxprice.runtime.pytree import Rule, number, replaced
 
 # Over a step of length h, the root of the variance loses the share (sigma h)² / (16 area) of its square to its own
@@ -28,7 +29,7 @@ def _as_models(name: str, models: object) -> tuple[AffineModel, ...]:
     if not isinstance(models, list | tuple) or not models:
         raise ValueError(f"{name} must be a list with one model per asset, but got {models!r:.80}")
     for model in models:
-        if not isinstance(model, AffineModel) or is_joint(model):
+        if not isinstance(model, AffineModel | LocalVol) or is_joint(model):
             raise ValueError(f"{name} must each be a model of one asset, such as Heston(...), but got {model!r:.80}")
         if model.factors > 1:
             raise ValueError(f"{type(model).__name__} has several variances, and so no one shock to correlate")
@@ -37,6 +38,12 @@ def _as_models(name: str, models: object) -> tuple[AffineModel, ...]:
                 f"{type(model).__name__} moves by jumps alone, and has no Brownian shock to correlate: give that "
                 "asset a model with a vol or a variance, such as Kou or Bates"
             )
+    if any(isinstance(model, LocalVol) for model in models):
+        for model in models:
+            if not (isinstance(model, LocalVol) or model.traits.lognormal):
+                raise ValueError(
+                    f"beside a LocalVol, {name} must each be LocalVol or BlackScholes, not {type(model).__name__}"
+                )
     return tuple(models)
 
 
@@ -44,7 +51,8 @@ class Correlated(JointModel):
     """One of `models` per asset. `correlation` is that of their Brownian shocks: a matrix, or one number for all pairs.
 
     Jumps are independent between assets. A variance's shock is tied to other assets only through its own price's.
-    The whole has a transform only if every model is `BlackScholes`, and is otherwise simulated.
+    The whole has a transform only if every model is `BlackScholes`, and is otherwise simulated. A `LocalVol` may
+    be tied to others of its kind and to `BlackScholes`.
     """
 
     models: Any = number(convert=_as_models)
@@ -79,6 +87,9 @@ class Correlated(JointModel):
 
     def vol_shifted(self, amount: Numeric) -> Self:
         return replaced(self, models=tuple(model.vol_shifted(amount[i]) for i, model in enumerate(self.models)))
+
+    def correlation_factor(self) -> Array:
+        return correlations.factor(as_float(correlations.as_matrix(self.correlation, self.asset_count)))
 
     def covariance(self, start: Array, end: Array) -> Array:
         """Of lognormal assets' log-returns. Curves are polynomials between their knots, so the rule is exact."""

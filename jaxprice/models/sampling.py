@@ -30,6 +30,8 @@ M = TypeVar("M", bound=Model)
 
 def looks_at_spot(model: HasTraits) -> bool:
     """Whether the model is sampled by `step_at`: it has `sample_at`, or is a local volatility and nothing more."""
+    if (parts := components(model))[0] is not model:
+        return any(map(looks_at_spot, parts))
     if has_spot_sampler(model):
         return True
     if not has_local_vol(model) or not has_diffusion(model):
@@ -47,9 +49,7 @@ def why_no_sampler(model: HasTraits) -> str:
     if has_local_vol(part) or has_spot_sampler(part):
         name = type(part).__name__
         if looks_at_spot(part):
-            return (
-                f"{name} looks at the spot, so it is simulated on its own, and not for continuous barriers or averages"
-            )
+            return f"{name} looks at the spot, so it is not simulated for continuous barriers"
         return f"{name} cannot be simulated until it defines sample_at(spot, normals, state, start, end)"
     return cast(Model, part)._why_no_sampler()
 
@@ -124,7 +124,9 @@ def step_at(model: Model, spot: Array, normals: Array, state: Array, start: Arra
     if has_spot_sampler(model):
         return _in_full(model.sample_at(spot, normals, state, start, end), spot.shape, state.shape)
     local = cast(HasLocalVol, model)
-    variance = local.diffusion_coefficients(start, end).variance * local.local_vol(spot, (start + end) / 2) ** 2
+    variance = local.diffusion_coefficients(start, end).variance
+    if has_local_vol(model):  # Otherwise it is a lognormal asset beside one that has.
+        variance = variance * local.local_vol(spot, (start + end) / 2) ** 2
     return _in_full(Move(-variance / 2, variance, state=state), spot.shape, state.shape)
 
 

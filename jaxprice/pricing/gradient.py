@@ -18,12 +18,15 @@ def model_gradient(
 ) -> tuple[Valuation, list[np.ndarray]]:
     """The prices of concrete values, and the derivative of `sum(quantity * price)` by each leaf of the model.
 
-    `quantity` has the prices' shape. The times of a curve are no parameters, and get zeros.
+    `quantity` has the prices' shape. Times and levels are no parameters, and get zeros. The derivatives by a
+    table are taken in reverse mode, so their cost does not grow with its size.
     """
     found, derivatives = valued_greeks(contract, model, market, tol=tol, which=("model",))
     leaves, _, description = describe(model)
     slopes: list[Any] = jax.tree.leaves(derivatives.model)
     return found, [
-        np.zeros(np.shape(value)) if leaf.name.endswith(".times") else np.tensordot(quantity, slope, quantity.ndim)
+        np.zeros(np.shape(value))
+        if leaf.name.endswith((".times", ".levels"))
+        else np.tensordot(quantity, slope, quantity.ndim)
         for value, slope, leaf in zip(leaves, slopes, description, strict=True)
     ]

@@ -18,11 +18,13 @@ from jaxprice.engines.problem import Problem
 from jaxprice.market.curves import Curve, Tabulated, shifted, with_padded_curves
 from jaxprice.market.market import Market, MovedAssets, MovedMarket
 from jaxprice.models.base import Model, has_vega, is_joint, no_vol_shift
+from jaxprice.models.vol_table import VolTable, has_tables
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, PyTree
 from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.kinks import with_sides_at_expiry
 from jaxprice.pricing.price import Job, Valuation, as_valuation, on_device, prepare
+from jaxprice.runtime.batching import merge, split
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.pytree import Value, batch_shape, replaced, unchecked
 
@@ -122,8 +124,37 @@ def _solve_at_spot(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, G
     else:
         plan, method, known = job.plan_traced()
         valid = None if known is not None else jnp.broadcast_to(job.valid, job.shape) * 1.0
-        result = _greeks(job.problem, plan, job.tol, valid, engine=job.engine, method=method, names=names)
+        traced = functools.partial(_greeks, job.problem, plan, job.tol, valid, engine=job.engine, method=method)
+        result = traced(names=_forward_names(job.problem, names))
+        if _forward_names(job.problem, names) != names:
+            result = replace(result, model=traced(names=("model",)).model)
     return known, result
+
+
+def _forward_names(problem: Problem, names: tuple[str, ...]) -> tuple[str, ...]:
+    """A table has thousands of entries, so the Greeks by its model take a program of their own, in reverse mode."""
+    return tuple(name for name in names if name != "model" or not has_tables(problem.model))
+
+
+def _by_tables(piece: Problem, engine: Engine, tol: float, method: AnyMethod) -> PyTree:
+    """The derivatives by the model, from a reverse pass for each distinct element of a piece."""
+    found: dict[bytes, PyTree] = {}
+
+    def of_element(element: Problem) -> PyTree:
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(element))
+        if key not in found:
+            padded = engine.padded(element)
+            plan = engine.for_derivatives(engine.plan(padded))
+            options = {**engine.compile_options(padded, plan), "quick_compile": True}
+            found[key] = _greeks(padded, plan, tol, None, engine=engine, method=method, names=("model",), **options)
+        return found[key].model
+
+    if not piece.shape:
+        return of_element(piece)
+    elements, placings = zip(
+        *split(piece, piece.shape, engine.tiling_of(piece)._replace(pieces=((1, 1),))), strict=True
+    )
+    return merge(piece.shape, placings, list(map(of_element, elements)))
 
 
 def _of_piece(
@@ -135,6 +166,9 @@ def _of_piece(
     price: Array,
     method: AnyMethod,
 ) -> Greeks:
+    if (others := _forward_names(piece, names)) != names:
+        result = _of_piece(others, piece, engine, tol, requested, price, method) if others else Greeks(price=price)
+        return replace(result, model=_by_tables(piece, engine, tol, method))
     padded = engine.padded(piece)
     if "model" in names:  # There is a Greek for each knot of the model's curves, so they are padded less.
         padded = replaced(padded, model=with_padded_curves(piece.model, _KNOTS))
@@ -163,6 +197,7 @@ def _greeks(
 
     # Without the model's parameters there are few directions, and forward mode compiles in less time.
     reverse = engine.prefers_reverse and "model" in names and math.prod(problem.shape) == 1
+    reverse |= "model" in names and has_tables(problem.model)
     result, converged = _differentiate(price_at, problem, names, reverse=reverse)
     if valid is not None:
         good = converged & (valid > 0)
@@ -215,6 +250,8 @@ def _parameter_moves(value: PyTree, axes: int = 0) -> PyTree:
     """Zeros in the shape that each parameter has in one element. A function of time moves in parallel."""
     if isinstance(value, Curve):
         return jnp.zeros(() if isinstance(value, Tabulated) else jnp.shape(value.values))
+    if isinstance(value, VolTable):
+        return jnp.zeros(jnp.shape(value.vols))
     if isinstance(value, Value):
         return {name: _parameter_moves(getattr(value, name), value._axes(name)) for name in value._dynamic}
     if isinstance(value, tuple):
@@ -224,7 +261,7 @@ def _parameter_moves(value: PyTree, axes: int = 0) -> PyTree:
 
 def _rebuilt(value: PyTree, parts: PyTree, leaf: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
     """`value` with `leaf(parameter, part)` for each parameter, where `parts` is nested as its moves are."""
-    if isinstance(value, Value) and not isinstance(value, Curve):
+    if isinstance(value, Value) and not isinstance(value, Curve | VolTable):
         return replaced(value, **{name: _rebuilt(getattr(value, name), part, leaf) for name, part in parts.items()})
     if isinstance(value, tuple):
         return tuple(_rebuilt(*pair, leaf) for pair in zip(value, parts, strict=True))
@@ -235,6 +272,11 @@ def _labelled(model: Model, result: Greeks) -> Greeks:
     """With the derivatives by the parameters in the model's own class."""
 
     def leaf(parameter: PyTree, part: Array) -> PyTree:
+        if isinstance(parameter, VolTable):
+            for axis, size in zip((-2, -1), np.shape(parameter.vols), strict=True):
+                if part.shape[axis] > size:
+                    part = on_device(np.add.reduceat(np.asarray(part), np.arange(size), axis=axis))
+            return replaced(parameter, vols=part)
         has_knots = isinstance(parameter, Curve) and not isinstance(parameter, Tabulated)
         if has_knots and part.shape[-1] > len(parameter.times):  # The knots that pad a curve all stand for its last.
             part = on_device(np.add.reduceat(np.asarray(part), np.arange(len(parameter.times)), axis=-1))
@@ -243,10 +285,14 @@ def _labelled(model: Model, result: Greeks) -> Greeks:
     return result if result.model is None else replace(result, model=_rebuilt(model, result.model, leaf))
 
 
+def _shifted(parameter: PyTree, amount: Array) -> PyTree:
+    return parameter.shifted(amount) if isinstance(parameter, VolTable) else shifted(parameter, amount)
+
+
 def _moved(problem: Problem, moves: Moves) -> Problem:
     model, market, cash = problem.model, problem.market, problem.market.cash_dividends
     if "model" in moves:
-        model = _rebuilt(model, moves["model"], shifted)
+        model = _rebuilt(model, moves["model"], _shifted)
     if "vol" in moves:
         model = model.vol_shifted(moves["vol"])
     spot, rate = market.spot + moves["spot"] if "spot" in moves else market.spot, market.rate

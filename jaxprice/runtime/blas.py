@@ -7,12 +7,15 @@ tens of milliseconds on cores that other pieces of the work could use.
 import contextlib
 import ctypes
 import functools
+import importlib
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 
 _lock = threading.Lock()
 # The count of threads that each open context found. The first is the user's.
 _found: list[int] = []
+_found_in_numpy: list[int] = []
 
 
 @contextlib.contextmanager
@@ -42,4 +45,28 @@ def _controls() -> tuple[Callable[[], int], Callable[[int], object]] | None:
         with contextlib.suppress(OSError, AttributeError):
             library = ctypes.CDLL(cython_lapack.__file__)  # A search of it extends to the libraries that it links.
             return library[f"{prefix}_get_num_threads"], library[f"{prefix}_set_num_threads"]
+    return None
+
+
+@contextlib.contextmanager
+def numpy_single_threaded() -> Iterator[None]:
+    """As `single_threaded`, and for NumPy's own copy of OpenBLAS too, whose threads slow small matrices manyfold."""
+    get_threads, set_threads = _numpy_controls() or (lambda: 1, lambda count: None)
+    with single_threaded():
+        with _lock:
+            _found_in_numpy.append(get_threads())
+            set_threads(1)
+        try:
+            yield
+        finally:
+            with _lock:
+                set_threads(_found_in_numpy.pop())
+
+
+@functools.cache
+def _numpy_controls() -> tuple[Callable[[], int], Callable[[int], object]] | None:
+    for prefix, suffix in itertools.product(("scipy_openblas", "openblas"), ("64_", "")):
+        with contextlib.suppress(OSError, AttributeError, ImportError):
+            library = ctypes.CDLL(importlib.import_module("numpy.linalg._umath_linalg").__file__)
+            return library[f"{prefix}_get_num_threads{suffix}"], library[f"{prefix}_set_num_threads{suffix}"]
     return None

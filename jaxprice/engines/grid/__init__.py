@@ -4,8 +4,9 @@ The grid prices Europeans, early exercise, barriers, discrete arithmetic Asians 
 A *pass* is one solution of the pricing equation, from expiry back to today, on one set of nodes and time steps. A price
 is extrapolated from several passes, and their differences give its error. From the outside in, the files are:
 
-    engine                  the three engines, their sizes, and which elements share a grid
-    tile, average, dated    the kernel of each engine
+    engine                  the four engines, their sizes, and which elements share a grid
+    tile, average, dated    the kernels of three of them
+    running_average         the kernel for averages under a local volatility
     claim, rules            the forms in which those kernels take a contract
     passes                  which passes run, and the extrapolation
     scheme, loops           the time stepping of one pass

@@ -35,6 +35,13 @@ def is_homogeneous(problem: Problem) -> bool:
     return not has_local_vol(problem.model) and problem.market.cash_dividends is None
 
 
+def without_barriers(strike: Numeric, expiry: Numeric) -> Claim:
+    """A claim that only places the nodes, which cluster about its strikes and do not move with the forward."""
+    terms: dict[str, Numeric] = {"dates": None, "past_fixings": None, "include_spot": False, "averaged": False}
+    terms |= {"lower": 0.0, "upper": np.inf, "is_rebate": 0.0, "rebate": 0.0, "at_hit": 0.0, "right": 1.0}
+    return Claim(**terms, strike=strike, expiry=expiry, units=1.0, early=0.0, american=0.0)
+
+
 def claim_of(problem: Problem) -> Claim:
     """The problem's contract as a claim. The dates on which a European or a Bermudan pays are not part of it."""
     contract = problem.contract

@@ -23,7 +23,7 @@ from jaxprice.contracts.schedule import date_count, date_slots, date_times
 from jaxprice.engines.barriers.survival import Survival
 from jaxprice.engines.ex_dates import ex_dates_of
 from jaxprice.engines.grid import mesh
-from jaxprice.engines.grid.claim import Claim
+from jaxprice.engines.grid.claim import Claim, without_barriers
 from jaxprice.engines.grid.falls import Falls
 from jaxprice.engines.grid.passes import run_passes
 from jaxprice.engines.grid.rules import with_date_rule
@@ -36,10 +36,8 @@ from jaxprice.engines.problem import Problem
 from jaxprice.market.market import today_of
 from jaxprice.models.capabilities import has_local_vol
 from jaxprice.numerics.derivatives import not_negative
-from jaxprice.numerics.precision import ArrayTuple, Numeric, as_float, epsilon
+from jaxprice.numerics.precision import ArrayTuple, as_float, epsilon
 from jaxprice.runtime.pytree import replaced
-
-_NO_BARRIER = {"lower": 0.0, "upper": np.inf, "is_rebate": 0.0, "rebate": 0.0, "at_hit": 0.0, "right": 1.0}
 
 
 def _applied(rule: DateRule, spots: Array, after: Array, discount: Array) -> Array:
@@ -90,19 +88,11 @@ def on_a_date_today(problem: Problem, spots: Array, after: Array) -> Array:
 
 
 def _claim(problem: Problem, count: int) -> Claim:
-    """A claim that only places the nodes. It has no barrier, and its two strikes span the levels of all the rules."""
+    """The claim that places the nodes. Its two strikes span the levels of all the rules."""
     levels = lax.stop_gradient(as_float(jax.vmap(problem.contract.rule_levels)(np.arange(count, dtype=np.int32))))
     spot, finite = lax.stop_gradient(jnp.mean(problem.market.spot)), (levels > 0) & (levels < jnp.inf)
     levels = jnp.where(finite, levels, spot)
-    terms: dict[str, Numeric] = {
-        "dates": None,
-        "past_fixings": None,
-        "include_spot": False,
-        "averaged": False,
-        **_NO_BARRIER,
-    }
-    strikes = jnp.stack([levels.min(), levels.max()])
-    return Claim(**terms, strike=strikes, expiry=problem.contract.expiry, units=1.0, early=0.0, american=0.0)
+    return without_barriers(jnp.stack([levels.min(), levels.max()]), problem.contract.expiry)
 
 
 def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool, reversible: bool) -> ArrayTuple:

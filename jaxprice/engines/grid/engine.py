@@ -17,6 +17,7 @@ from jaxprice.engines.grid.average import price_average
 from jaxprice.engines.grid.claim import claim_of, is_homogeneous
 from jaxprice.engines.grid.dated import price_dated
 from jaxprice.engines.grid.rules import padded_with_terms
+from jaxprice.engines.grid.running_average import averaged_of, price_running_average
 from jaxprice.engines.grid.tile import price_tile
 from jaxprice.engines.methods import Grid, filled
 from jaxprice.engines.problem import Problem
@@ -28,6 +29,7 @@ from jaxprice.runtime.tiles import Layout, Tiling, heavy_tiling, lay_out, over_t
 # The nodes along the spot and the variance. Each pair is a compiled program, so the first serves nearly every trade.
 _SIZES = ((176, 56), (320, 80), (640, 112))
 _SIZES_WITHOUT_VARIANCE = ((512, 1), (2048, 1))
+_SIZES_WITH_AVERAGES = ((112, 80), (224, 160), (448, 320))
 # Below this tol the first pair is seldom enough, so a plain call starts from the second.
 _TIGHT = 2e-6
 # An American whose time value is below this share of the spot takes its second derivatives at this tol.
@@ -57,9 +59,9 @@ def has_variance_axis(model: HasDiffusion) -> bool:
 
 
 def _is_knock_out(problem: Problem) -> bool:
-    """A European under cash dividends counts as a knock-out with no barrier, and so shares the programs of those."""
-    has_dividends = problem.market.cash_dividends is not None
-    return isinstance(problem.contract, Survival) or (has_dividends and isinstance(problem.contract, European))
+    """A European that does not scale with its strike counts as a knock-out with no barrier, and shares its programs."""
+    contract = problem.contract
+    return isinstance(contract, Survival) or (isinstance(contract, European) and not is_homogeneous(problem))
 
 
 def _by_strike(problem: Problem) -> bool:
@@ -97,7 +99,7 @@ class FiniteDifferences(Engine[GridPlan, Grid]):
         if not _is_knock_out(problem):
             free += ("contract.strike",) if is_homogeneous(problem) else ()
         elif _by_strike(problem):
-            free = ("contract.strike",) + (() if problem.market.cash_dividends is None else ("contract.right",))
+            free = ("contract.strike",) + (() if is_homogeneous(problem) else ("contract.right",))
         return _tiling(free)
 
     def padded(self, problem: Problem) -> Problem:
@@ -190,6 +192,27 @@ class Averages(FiniteDifferences):
 
     def _first_choice(self, tol: float) -> int:
         return (tol < 2 * EXTRAPOLATED) + (tol < _TIGHT)
+
+
+class RunningAverages(FiniteDifferences):
+    """Prices a discrete `Asian` with a fixed strike, or an Asian barrier's `Survival`, under a local volatility."""
+
+    price_tile = staticmethod(price_running_average)
+
+    def _choices(self, problem: Problem) -> tuple[tuple[int, int], ...]:
+        return _SIZES_WITH_AVERAGES
+
+    def _first_choice(self, tol: float) -> int:
+        return (tol < 2 * EXTRAPOLATED) + (tol < _TIGHT)
+
+    def tol(self, problem: Problem) -> float:
+        return SIMULATED
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        return _tiling(("market.spot",))
+
+    def padded(self, problem: Problem) -> Problem:
+        return replaced(problem, contract=averaged_of(problem.contract)).padded()
 
 
 class DateRules(FiniteDifferences):

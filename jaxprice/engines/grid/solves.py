@@ -51,6 +51,7 @@ def pentadiagonal_solver(bands: Sequence[Array]) -> Callable[[Array], Array]:
     n = bands[1] - bands[0] * jnp.pad(p[:-2], ((2, 0), (0, 0)))
 
     def solve(values: Array) -> Array:
+        zeros: ArrayTuple = (jnp.zeros_like(values[0] * r[0]),) * 2  # One matrix may serve many systems.
         z = lax.scan(substitute, zeros, (values * r, n * r, bands[0] * r), unroll=2)[1]
         return lax.scan(substitute, zeros, (z, p, bands[4] * r), reverse=True, unroll=2)[1]
 

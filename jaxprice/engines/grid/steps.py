@@ -20,6 +20,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.market.curves import Curve, integral
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.models.diffusion import Diffusion
+from jaxprice.models.vol_table import VolTable
 from jaxprice.numerics.precision import as_float
 from jaxprice.runtime.pytree import nested
 
@@ -53,7 +54,7 @@ def _bending_knots(curve: Curve, now: Array, expiry: Array, least: Array) -> Arr
 
 def _knots(problem: Problem, now: Array, expiry: Array, tol: Array) -> list[Array]:
     problem, now, expiry = lax.stop_gradient((problem, now, expiry))
-    of_model = [jnp.asarray(part.times) for part in nested(problem.model) if isinstance(part, Curve)]
+    of_model = [jnp.asarray(part.times) for part in nested(problem.model) if isinstance(part, Curve | VolTable)]
     rates = [part for part in nested(problem.market) if isinstance(part, Curve)]
     return of_model + [_bending_knots(curve, now, expiry, _BEND * tol) for curve in rates]
 

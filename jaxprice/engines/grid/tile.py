@@ -27,7 +27,7 @@ from jaxprice.contracts.exercise import Bermudan
 from jaxprice.contracts.schedule import date_times
 from jaxprice.engines.barriers.certain import better_of, certain_value
 from jaxprice.engines.ex_dates import ex_dates_of
-from jaxprice.engines.grid.claim import Claim, claim_of
+from jaxprice.engines.grid.claim import Claim, claim_of, is_homogeneous
 from jaxprice.engines.grid.extent import GridExtent, extent_of, under_local_vol
 from jaxprice.engines.grid.falls import Falls
 from jaxprice.engines.grid.passes import run_passes
@@ -92,9 +92,9 @@ def price_tile(
     assert method.variances
     market, model = problem.market, problem.model
     # These are the exercise dates. A European is a Bermudan with only one, and an American or a barrier has None.
-    # So has a European under cash dividends, which is priced as a knock-out with no barrier.
+    # So has a European under cash dividends or a local volatility, which is priced as a knock-out with no barrier.
     dates = date_times(problem.contract, today_of(market)) if isinstance(problem.contract, Bermudan) else None
-    european = isinstance(problem.contract, European) and market.cash_dividends is None
+    european = isinstance(problem.contract, European) and is_homogeneous(problem)
     dates = jnp.stack([as_float(problem.contract.expiry)]) if european else dates
     claim = claim_of(problem)
     problem = replaced(problem, contract=claim)
@@ -128,7 +128,7 @@ def price_tile(
         return amount * one_pass.backward(on_date)
 
     exercisable = (claim.early > 0) & (not fixings and not european)
-    exercisable = claim.american > 0 if ex_dates and dates is None else exercisable
+    exercisable = claim.american > 0 if dates is None and not is_homogeneous(problem) else exercisable
     sizes = {"nodes": method.nodes, "variances": method.variances}
     values, in_space, in_time = run_passes(solve, timeline, needed, exercisable, **sizes, checks_space=not skips_error)
     # Interpolation and extrapolation can leave a value below that of exercising today.

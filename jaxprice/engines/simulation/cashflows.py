@@ -58,7 +58,7 @@ class CashflowPayoff(Payoff[Contract]):
 
     def draw_shapes(self, problem: Problem, periods: int) -> list[tuple[int, int]]:
         model = problem.model
-        return [(periods, model.asset_count if is_joint(model) else int(not looks_at_spot(model)))]
+        return [(periods, 0 if looks_at_spot(model) else model.asset_count if is_joint(model) else 1)]
 
 
 # The contract, and the amounts of any cash dividends.
@@ -170,7 +170,8 @@ def _slack(timeline: Timeline, periods: int) -> Array:
 def cashflow_sums(tile: Problem, scheme: Scheme, seed: Array, first: Array) -> Array:
     """The `path_sums` of the points from `first` on, with the axes (element, fine or coarse, kind)."""
     now = as_float(today_of(tile.market))
-    path = None if tile.market.cash_dividends is None else DividendPath(tile.contract, tile.market)
+    is_plain = tile.market.cash_dividends is None and not is_continuous_average(tile.contract)
+    path = None if is_plain else DividendPath(tile.contract, tile.market)
     times = path.times if path else fixing_times(tile.contract, now)
     lasts, model = jnp.diff(jnp.append(now, times)) > 0, with_visible_jumps(tile.model, times[-1] - now)
     steps = scheme.steps // 2 if scheme.biased else scheme.steps

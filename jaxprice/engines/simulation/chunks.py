@@ -57,7 +57,7 @@ SINGLE_ASSET_CONTRACTS = (*_SMOOTHED, Knock)
 def payoff_of(problem: Problem) -> Payoff:
     """How a contract is simulated: smoothed where that is known, and otherwise from its cash flows."""
     contract, dividends = problem.contract, dividend_slots(problem.market)
-    if isinstance(contract, Basket):
+    if isinstance(contract, Basket) and not looks_at_spot(problem.model):
         return (GeometricBasket if contract.average == "geometric" else WeightedSum)(contract)
     if isinstance(contract, StandardBarrier):
         return (SpotBarrier if contract.past_fixings is None else RunningAverageBarrier)(contract)

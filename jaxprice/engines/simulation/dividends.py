@@ -78,9 +78,8 @@ class DividendPath:
 
     @staticmethod
     def _ex_dates(market: Market, end: Array, dates: Array | None = None) -> ExDates:
-        found = ex_dates_of(market, end, dates)
-        assert found
-        return found
+        """There are none for a continuous average that needs this path only because its model looks at the spot."""
+        return ex_dates_of(market, end, dates) or ExDates(jnp.zeros(0), jnp.zeros(0))
 
     def _cells(self, contract: Asian, market: Market) -> Array:
         """The edges of the cells of a continuous average. Only the first moves as time passes."""

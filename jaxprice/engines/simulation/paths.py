@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprice.engines.ex_dates import ex_dates_of
+from jaxprice.engines.simulation.joint_spots import walk_jointly_at_spots
 from jaxprice.engines.simulation.timeline import by_period
 from jaxprice.market.market import Market, log_growth
 from jaxprice.models import sampling
@@ -43,21 +44,23 @@ def with_visible_jumps(model: Model, horizon: Array) -> Model:
 
 def shock_count(model: Model) -> int:
     """The normal draws that `walk` takes per step. A step that looks at the spot must draw its normal part too."""
+    if is_joint(model) and looks_at_spot(model):
+        return model.asset_count
     return model.shocks + looks_at_spot(model)
 
 
 def walk(model: Model, market: Market, shocks: Array, times: Array) -> Move | JointMove:
     """The steps between `times`, from `shocks` with the axes (step, shock, path)."""
-    if is_joint(model):
-        return model.sample_jointly(shocks, times)
     if looks_at_spot(model):
         return walk_at_spots(model, market, shocks, times)[0]
+    if is_joint(model):
+        return model.sample_jointly(shocks, times)
     return sampling.walk(cast(HasSampler, model), shocks, times)
 
 
 def walk_at_spots(
     model: Model, market: Market, shocks: Array, times: Array, slack: Numeric = None
-) -> tuple[Move, Array]:
+) -> tuple[Move | JointMove, Array]:
     """The steps of a model that looks at the spot, and for each path the log of a likelihood ratio, whose value is 0.
 
     The last shock `Z` draws each step's normal part, `x' = x + m + s Z` for the log-spot `x`, so the result has no
@@ -66,6 +69,8 @@ def walk_at_spots(
 
     Under cash dividends `x` is the log of the path without them, of which the spot is the share `left`.
     """
+    if is_joint(model):
+        return walk_jointly_at_spots(model, market, shocks, times, slack)
     paths, moves_freely = shocks.shape[-1:], slack is None
     slack = jnp.ones(len(shocks), shocks.dtype) if moves_freely else slack
 
