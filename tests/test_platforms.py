@@ -26,7 +26,10 @@ _OF_USERS = [
     (jp.European(100.0, 1.0), FACTORS["RoughHeston"], MARKET),
     (jp.European(100.0, 1.0), Displaced(0.2, 10.0), MARKET),
     (jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=3), ALIKE, MARKET),
-    *((examples()[name], _LOCAL, MARKET) for name in ("discrete arithmetic Asian", "AsianBarrier")),
+    (examples()["discrete arithmetic Asian"], _LOCAL, MARKET),
+]
+_SLOW = [
+    (examples()["AsianBarrier"], _LOCAL, MARKET),
     (examples()["Basket of two"], jp.Correlated([_LOCAL, BLACK], 0.4), jp.Market([100.0, 100.0])),
 ]
 _PAYING = jp.Market(100.0, 0.03, cash_dividends=jp.Dividends([0.25, 0.75], [1.0, 1.0]))
@@ -35,13 +38,20 @@ _WITH_DIVIDENDS = [(contract, MERTON, _PAYING) for contract in examples().values
 
 def case_for(row):
     """A case that this row prices, when asked for by name."""
-    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS, *_WITH_DIVIDENDS]:
+    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS, *_SLOW, *_WITH_DIVIDENDS]:
         if next((x for x in TABLE if x.engine.name == row.engine.name and x.fits(Problem(*found))), None) is row:
             return found
     raise AssertionError(f"no example reaches {row}")
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: type(getattr(row.engine, "inner", row.engine)).__name__)
+def marked(row):
+    is_slow = any(row is next(x for x in TABLE if x.fits(Problem(*found))) for found in _SLOW)
+    return pytest.param(row, marks=pytest.mark.slow if is_slow else ())
+
+
+@pytest.mark.parametrize(
+    "row", list(map(marked, ROWS)), ids=lambda row: type(getattr(row.engine, "inner", row.engine)).__name__
+)
 def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
     monkeypatch.setattr(recursion, "heavy_tiles_at_once", lambda: 16)
     contract, model, market = case_for(row)

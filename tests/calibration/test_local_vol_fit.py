@@ -55,9 +55,8 @@ def test_one_quote_gives_a_flat_table():
     assert fit.ok and fit.model.vol.vols == pytest.approx(0.3, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    "name", ["cboe_old_spx_2011-01-24.csv", pytest.param("cboe_new_spx_2026-03-14.csv", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cboe_old_spx_2011-01-24.csv", "cboe_new_spx_2026-03-14.csv"])
 def test_real_quotes_are_priced_between_bid_and_ask(chains, name):
     quotes = jp.read_quotes(chains / name)
     fit = jp.calibrate(quotes, jp.LocalVol, weights="spread")
