@@ -108,9 +108,9 @@ def market_of(saved: Market | None, model: Model, flags: MarketFlags, clock: Clo
     if flags.dividends is not None:
         given["cash_dividends"] = as_cash_dividends(flags.dividends, clock, dialect, notes)
         if saved is not None and saved.cash_dividends is None and saved.dividend != 0 and flags.dividend is None:
-            raise ValueError(
-                "the fit's yield already holds the dividends that its forwards imply, so --dividends would count them "
-                "twice: calibrate with --dividends, or also give the borrow as --dividend"
+            complain(
+                "warning: --dividends are paid on top of the fit's yield. If that came from a chain's forwards, they "
+                "count twice: calibrate with --dividends, or also give the borrow as --dividend"
             )
     for note in notes:
         complain(f"note: {note}")

@@ -56,7 +56,7 @@ def read_quotes(
     Args:
         spot, rate, dividend: These override the file. A rate or a dividend yield is a continuously compounded decimal,
             a curve, or a table of zero rates.
-        cash_dividends: `Dividends`, or a table of ex-dates and amounts.
+        cash_dividends: `Dividends`, or ex-dates and amounts as a table or in pairs.
         date: The quotes' date, which may add a time of day and a zone. It selects from a file of several dates or
             moments, and otherwise overrides the file's.
         underlying: A symbol, or the start of a name, to select from a file of several underlyings.

@@ -1,5 +1,8 @@
 """Tables of zero rates and of cash dividends, and the arguments that may be either a value or such a table."""
 
+import csv
+import io
+import os
 from typing import Any
 
 import numpy as np
@@ -34,6 +37,10 @@ def as_rates(name: str, value: Any, clock: Clock | None, dialect: Dialect, notes
     """A rate or a yield, from None, a number, a curve, or a table of zero rates or discount factors."""
     if value is None:
         return None
+    if isinstance(value, str) and not os.path.isfile(os.path.expanduser(value)):
+        raise ValueError(
+            f"{name} must be a decimal such as 0.03, a curve, or a file of zero rates, but got {value!r:.80}"
+        )
     if is_source(value):
         with naming(value):
             value = _zero_rates(value, clock, dialect, notes)
@@ -46,12 +53,25 @@ def as_rates(name: str, value: Any, clock: Clock | None, dialect: Dialect, notes
 
 
 def as_cash_dividends(value: Any, clock: Clock | None, dialect: Dialect, notes: list[str]) -> Dividends | None:
-    """The dividends still to come, from None, `Dividends`, or a table of ex-dates and amounts."""
+    """The dividends still to come, from None, `Dividends`, or ex-dates and amounts as a table or in pairs."""
+    if isinstance(value, list | tuple) or (hasattr(value, "items") and not is_source(value)):
+        value = _as_table(value.items() if hasattr(value, "items") else value)
     if is_source(value):
         with naming(value):
             value = _cash_dividends(value, clock, dialect, notes)
     found: Dividends | None = check(Market(1.0, cash_dividends=value), 1.0).value.cash_dividends
     return found
+
+
+def _as_table(pairs: Any) -> io.StringIO:
+    text = io.StringIO()
+    try:
+        csv.writer(text).writerows([("ex_date", "amount"), *((time, amount) for time, amount in pairs)])
+    except (TypeError, ValueError):
+        raise ValueError(
+            "cash_dividends must be Dividends(times, amounts), a table, or (ex-date, amount) pairs"
+        ) from None
+    return io.StringIO(text.getvalue())
 
 
 def _table(source: Any, dialect: Dialect, times: str, values: str, header: str) -> tuple[Table, int, int]:

@@ -5,11 +5,14 @@ import numpy as np
 from jaxprice.quotes.chain import Chain
 from jaxprice.quotes.forwards import Terms
 from jaxprice.quotes.parity import Pairs, trusted
+from jaxprice.quotes.quotes import contradicted
 
 # Prices that are this share of the spot below the value of exercise cannot be American, whatever the spot's own error.
 _CLEARLY_BELOW = 0.003
 # Call less put counts as bent if it leaves its line by this many standard errors, and by this share of the spot.
 _SIGNIFICANT, _VISIBLE = 4.0, 2e-4
+# No currency has had a lower rate than this.
+_LEAST_RATE = -0.01
 
 
 def exercise_of(
@@ -43,6 +46,14 @@ def exercise_of(
         return "european"
     are_pinned = (extra > -1e-4).all() and np.count_nonzero(extra < 1e-4) >= 3
     if not (chain.is_share or are_pinned or _is_parity_bent(pairs, terms.spot)):
+        last = int(group[rows].max())
+        time = float(chain.expiry[rows].max())
+        if pairs[last] and time > 0.2 and (rate := -np.log(terms.discount[last]) / time) < _LEAST_RATE:
+            contradicted(
+                chain.notes,
+                f"Read as European, these options have a rate of {rate:.1%}. Early exercise would explain that: if "
+                "they are American, give --exercise american (exercise=).",
+            )
         return "european"
     reason = "are listed on a share or a fund" if chain.is_share else "have prices that show early exercise"
     chain.notes.append(f"The options {reason}, and are read as American. Set that with --exercise (exercise=).")
@@ -64,4 +75,5 @@ def _is_parity_bent(pairs: list[Pairs | None], spot: float) -> bool:
             error = np.sqrt(inverse[0, 0] * (weights @ misses**2) / (len(x) - 3))
             weights = trusted(misses, own)[0] if len(x) > 8 else weights
         verdicts.append(-line[0] > max(_SIGNIFICANT * error, 4 * _VISIBLE * spot))
-    return 2 * sum(verdicts) >= len(verdicts) > 0 and verdicts[-1]
+    # The premium grows with the expiry, so in a tie the last decides.
+    return bool(verdicts) and 2 * sum(verdicts) + verdicts[-1] > len(verdicts)

@@ -27,7 +27,8 @@ def seconds_of(when: When) -> float:
 def local(when: When, zone: datetime.tzinfo | None) -> When:
     """In the exchange's zone. Midnight is a plain date, except in a market that is open then."""
     when = when if zone is datetime.UTC else plain_at_midnight(when)
-    return in_zone(when, zone) if isinstance(when, datetime.datetime) else when
+    when = in_zone(when, zone) if isinstance(when, datetime.datetime) else when
+    return when if zone is datetime.UTC else plain_at_midnight(when)
 
 
 def select_snapshot(chain: Chain, sieve: Sieve, wanted: When | None, zone: datetime.tzinfo | None) -> When | None:

@@ -11,7 +11,6 @@ from jaxprice.market.moments import (
     DAYS_A_YEAR,
     When,
     date_of,
-    in_zone,
     is_moment,
     plain_at_midnight,
     spelt,
@@ -139,7 +138,7 @@ def _count(chain: Chain, now: When, usual: Settlement, conventions: Conventions)
         zip(chain.whens("expires").tolist(), chain.texts("root").tolist(), chain.texts("venue").tolist(), strict=True)
     )
     rules = {(root, venue): conventions.of(root, venue or DEFAULT).in_zone(usual.zone) for _, root, venue in set(rows)}
-    dates = {row: plain_at_midnight(row[0]) for row in set(rows) if row[0]}
+    dates = {row: local(plain_at_midnight(row[0]), usual.zone) for row in set(rows) if row[0]}
     close = Conventions().of("", next((venue for _, venue in rules if venue not in ("", US_MORNING)), DEFAULT))
     has_hours = any(rule.time != close.time for rule in rules.values()) or any(map(is_moment, dates.values()))
     if has_hours and not is_moment(now):
@@ -147,7 +146,7 @@ def _count(chain: Chain, now: When, usual: Settlement, conventions: Conventions)
     ends: dict[tuple[When, str, str], When] = {}
     for row, when in dates.items():
         if isinstance(when, datetime.datetime):
-            ends[row] = in_zone(when, usual.zone)
+            ends[row] = when
         elif is_moment(now) or (is_saturday_date(when) and usual.zone is not datetime.UTC):
             moment = rules[row[1:]].settles(when)
             ends[row] = moment if is_moment(now) else moment.date()

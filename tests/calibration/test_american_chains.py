@@ -112,11 +112,12 @@ def test_cash_dividends_from_a_chain_to_a_priced_book(tmp_path, monkeypatch, cap
         assert pd.read_csv("out.csv").price.between(puts.bid.values, puts.ask.values).all()
 
 
-def test_a_fit_to_forwards_is_not_charged_its_dividends_twice(tmp_path, monkeypatch, capsys):
+def test_dividends_on_top_of_a_fits_yield_are_warned_of(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jp.calibrate(jp.Quotes.from_vols(1, [90, 100], 0.2, jp.Market(100, 0.03, 0.02)), jp.BlackScholes).save("fit.json")
     (tmp_path / "dividends.csv").write_text("time,amount\n0.5,2\n")
-    assert main(["price", "book.csv", "--fit", "fit.json", "--dividends", "dividends.csv"]) == 2
+    (tmp_path / "book.csv").write_text("contract,strike,expiry\nEuropean,100,0.25\n")
+    assert main(["price", "book.csv", "--fit", "fit.json", "--dividends", "dividends.csv"]) == 0
     assert "twice" in capsys.readouterr().err
 
 
@@ -133,6 +134,23 @@ def test_a_fit_to_forwards_is_not_charged_its_dividends_twice(tmp_path, monkeypa
 def test_a_table_of_dividends_or_rates_is_read_whole_or_refused(argument, text, message):
     with pytest.raises(ValueError, match=message):
         jp.read_quotes(chain(0.05, 0.02, False), **{"rate": 0.05, argument: io.StringIO(text)})
+
+
+def test_dividends_as_pairs_of_ex_date_and_amount():
+    vols = pd.DataFrame({"years": [1], "strike": 100, "iv": 0.2})
+    for given in (
+        [("2026-04-16", 0.8)],
+        {datetime.date(2026, 4, 16): 0.8},
+        pd.Series([0.8], pd.to_datetime(["2026-04-16"])),
+    ):
+        quotes = jp.read_quotes(vols, spot=100, rate=0, date=TODAY, cash_dividends=given)
+        assert quotes.market.cash_dividends == jp.Dividends([45 / 365], [0.8])
+
+
+def test_a_rate_well_below_zero_raises_the_question_of_exercise():
+    rows = frame("american_chain_no_warning.csv").drop(columns=["contractID", "symbol"]).query("90 <= strike <= 120")
+    with pytest.warns(jp.CalibrationWarning, match="--exercise"):
+        jp.read_quotes(rows.query("strike > 100 | type == 'call'").query("expiration > '2027'"))
 
 
 def test_a_curve_of_zero_rates_is_kept_whole():
@@ -173,6 +191,9 @@ def test_the_real_apple_chain(chains):
     with pytest.warns(jp.CalibrationWarning, match="--rate"):
         assert jp.read_quotes(path).market.rate == pytest.approx(0.02, abs=0.01)
     quotes, rows = jp.read_quotes(path, rate=0.02), pd.read_csv(path, skiprows=2)
+    sides = {"c_bid": rows.Bid, "c_ask": rows.Ask, "p_bid": rows["Bid.1"], "p_ask": rows["Ask.1"]}
+    nameless = rows[["Expiration Date", "Strike"]].assign(**sides).query("`Expiration Date`.str[-1] != '9'")
+    assert jp.read_quotes(nameless, date="2019-08-23", rate=0.02).exercise == "american"
     rows = rows[rows.Strike.between(192, 214)]
     ends = pd.to_datetime(rows["Expiration Date"] + " 16:00").dt.tz_localize("America/New_York")
     years = ((ends - quotes.moment) / pd.Timedelta(days=365)).to_numpy()

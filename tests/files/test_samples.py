@@ -192,6 +192,11 @@ def test_an_evening_trade_in_new_york_keeps_its_date():
         assert edited("yahoo_presplit_leftovers.csv", "2026-03-02 15:00:00", stamp).date == datetime.date(2026, 3, 2)
 
 
+def test_the_exchanges_midnight_is_a_plain_date_also_in_utc():
+    rows = frame("optionmetrics_saturday.csv").assign(date="2014-09-17T04:00:00Z")
+    assert days(jp.read_quotes(rows, rate=0))[0] == pytest.approx(41.5 / 24)
+
+
 def test_barchart_by_its_name_alone_also_in_an_archive(tmp_path):
     with zipfile.ZipFile(tmp_path / "download.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.write(SAMPLES / BARCHART, BARCHART)
