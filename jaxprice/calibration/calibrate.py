@@ -11,7 +11,7 @@ from jaxprice.calibration.search import search
 from jaxprice.calibration.surfaces import SurfaceFitter, SurfaceTask, fitter_for
 from jaxprice.calibration.task import Task, surface_task_of, task_of
 from jaxprice.calibration.term_structure import knot_times, stepped
-from jaxprice.calibration.verdict import far_from_quotes, problems_of
+from jaxprice.calibration.verdict import edges, far_from_quotes, is_all_but_exact, problems_of
 from jaxprice.engines.black.host import value_of
 from jaxprice.models.heston import Heston
 from jaxprice.numerics.promotion import with_usual_promotion
@@ -136,6 +136,8 @@ def _report(task: Task, found: dict[str, np.ndarray], prefix: str) -> Fit:
     zeros = [y if leaf.name.endswith(".times") else 0.0 * abs(y) for y, leaf in zip(leaves, description, strict=True)]
     stderr = coordinates.filled(errors, like=structure.unflatten(zeros))
     is_open = spreads * max(noise, _LEAST_NOISE) > _OPEN
+    if is_all_but_exact(found["vol"] - quotes.implied_vol):
+        is_open |= np.isin(coordinates.names(), list(edges(coordinates, x)))
     undetermined = tuple(np.array(coordinates.names())[is_open].tolist()) if is_open.any() else ()
 
     if not found["accurate"]:

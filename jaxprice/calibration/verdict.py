@@ -14,13 +14,20 @@ from jaxprice.runtime.pytree import describe
 # this share of their median, and this much in itself.
 _FAR_SHARE, _FAR = 0.3, 0.03
 _WORST = 3
+# An error below this is within the spread of any market.
+_EXACT = 1e-3
 # A coordinate this near its limit is on it: a factor of 2, for a positive parameter.
 _EDGE = 0.7
 
 
 def problems_of(task: Task, x: np.ndarray, residuals: np.ndarray) -> tuple[str, ...]:
     distance = far_from_quotes(task.quotes, task.weights, float(task.settings.sharpness), residuals)
-    return (*distance, *_edges(task.coordinates, x))
+    return (*distance, *(() if is_all_but_exact(residuals) else edges(task.coordinates, x).values()))
+
+
+def is_all_but_exact(residuals: np.ndarray) -> bool:
+    """Then a parameter on the edge is only one that the quotes have no use for, as `kappa` is to a flat surface."""
+    return bool(np.sqrt(np.mean(residuals**2)) < _EXACT)
 
 
 def far_from_quotes(quotes: Quotes, weights: np.ndarray, sharpness: float, residuals: np.ndarray) -> Iterator[str]:
@@ -42,8 +49,12 @@ def far_from_quotes(quotes: Quotes, weights: np.ndarray, sharpness: float, resid
     )
 
 
-def _edges(coordinates: Coordinates, x: np.ndarray) -> Iterator[str]:
-    """A bound of the caller's own is no problem. The limits of the search are, and so is a value that no market has."""
+def edges(coordinates: Coordinates, x: np.ndarray) -> dict[str, str]:
+    """A sentence for each parameter that is on a limit of the search, or beyond any usual value.
+
+    A bound of the caller's own is no such limit.
+    """
+    found = {}
     values, limits = coordinates.parameters(x), search_limits(coordinates)
     leaves, _, description = describe(coordinates.model)
     domains = [description[at].domain for at in coordinates.leaves for _ in range(np.size(leaves[at]))]
@@ -54,11 +65,12 @@ def _edges(coordinates: Coordinates, x: np.ndarray) -> Iterator[str]:
             if abs(x[at] - limit) < _EDGE and abs(bound - limit) < 1e-9:
                 edge = coordinates.parameters(np.full(len(x), limit))[at]
                 side = "upper" if edge > coordinates.parameters(np.zeros(len(x)))[at] else "lower"
-                yield (
+                found[name] = (
                     f"{name} has run to {values[at]:.6g}, at the {side} bound of its search, {edge:.6g}: the model "
                     f"cannot follow these quotes. {remedy}"
                 )
                 break
         else:
             if abs(values[at]) > domains[at].usual:
-                yield f"{name} has run to {values[at]:.6g}, which is far beyond any usual value. {remedy}"
+                found[name] = f"{name} has run to {values[at]:.6g}, which is far beyond any usual value. {remedy}"
+    return found

@@ -47,7 +47,7 @@ def test_the_edge_of_the_search_is_named_but_not_a_bound_of_the_callers(values, 
     task = task_of(synthetic.quotes(), jp.Heston, bounds=bounds)
     parameters = np.array(list({**vars(synthetic.MODEL), **values}.values()))
     x = np.append(np.log(parameters[:4]), 2 * np.arctanh(parameters[4]))
-    found = problems_of(task, x, np.zeros(len(task.quotes)))
+    found = problems_of(task, x, np.full(len(task.quotes), 0.01))
     assert [text.startswith(message) for text in found] == [True] * bool(message)
 
 
@@ -55,6 +55,11 @@ def test_a_search_that_runs_away_asks_nothing_about_percent():
     with pytest.warns(jp.CalibrationWarning) as caught:
         fit = jp.calibrate(junk())
     assert not fit.ok and {warning.category for warning in caught} <= {jp.CalibrationWarning, jp.AccuracyWarning}
+
+
+def test_a_flat_surface_leaves_parameters_open_and_is_no_bad_fit():
+    with pytest.warns(jp.CalibrationWarning, match="do not determine kappa"):
+        assert jp.calibrate(jp.read_quotes(SAMPLES / "cboe_at_ten.csv", rate=0)).ok
 
 
 def test_lookahead_is_refused_with_its_reason():
