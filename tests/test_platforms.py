@@ -23,6 +23,7 @@ _BY_PREFERENCE = sorted(PAIRS, key=lambda pair: pair[0] != "Heston")
 ROWS = [*(row for row in TABLE if not isinstance(row.engine, Touches)), TABLE[-1]]
 _LOCAL = jp.LocalVol(jp.VolTable([0.5, 1.0], [80.0, 100.0, 120.0], [[0.3, 0.2, 0.15]] * 2, stepped=True))
 _OF_USERS = [
+    (jp.Digital(100.0, 1.0), jp.SVI([0.5, 2.0], [0.01, 0.06], 0.1, -0.5, 0.0, 0.2), MARKET),
     (jp.European(100.0, 1.0), FACTORS["RoughHeston"], MARKET),
     (jp.European(100.0, 1.0), Displaced(0.2, 10.0), MARKET),
     (jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", dates=3), ALIKE, MARKET),

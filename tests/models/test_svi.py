@@ -86,3 +86,19 @@ def test_real_quotes_are_repriced_within_their_spreads(chains, name):
     assert fit.ok and fit.within_spread == pytest.approx(np.mean((prices >= quotes.bid) & (prices <= quotes.ask)))
     assert fit.within_spread >= 0.85
     assert_no_arbitrage(fit.model)
+
+
+@pytest.mark.slow
+def test_all_greeks_scenarios_and_cash_dividends():
+    def value(expiry=0.7, spot=100.0):
+        return float(jp.price(jp.European(95.0, expiry), MODEL, jp.Market(spot, RATE)))
+
+    found = jp.greeks(jp.European(95.0, 0.7), MODEL, MARKET)
+    assert found.theta == pytest.approx((value(0.6999) - value(0.7001)) / 2e-4, rel=1e-6)
+    assert found.gamma == pytest.approx((value(spot=100.01) - 2 * value() + value(spot=99.99)) / 1e-4, rel=1e-5)
+    book = io.StringIO("contract,strike,expiry\nEuropean,95,1\n")
+    risk = jp.scenario_risk(book, MODEL, MARKET, spot_shifts=[0.1], vol_shifts=[-0.05])
+    assert risk.value[0, 0] == pytest.approx(their_price(1, 95, spot=110.0, shift=-0.05))
+    paying = jp.Market(100.0, RATE, cash_dividends=jp.Dividends([0.5], [2.0]))
+    expected = their_price(1, 95, spot=100 - 2 * np.exp(-RATE / 2))
+    assert jp.price(jp.European(95.0, 1.0), MODEL, paying) == pytest.approx(expected)
