@@ -22,6 +22,7 @@ from jaxprice.engines.grid.tile import price_tile
 from jaxprice.engines.methods import Grid, filled
 from jaxprice.engines.problem import Problem
 from jaxprice.models.capabilities import HasDiffusion
+from jaxprice.models.vol_table import has_tables
 from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.runtime.pytree import replaced
 from jaxprice.runtime.tiles import Layout, Tiling, heavy_tiling, lay_out, over_tiles
@@ -80,10 +81,14 @@ class FiniteDifferences(Engine[GridPlan, Grid]):
     # The time goes into loops over short rows, which gain little from XLA's slower and more thorough compilation.
     matrix_bound = True
     sizes: tuple[tuple[int, int], ...] = _SIZES
+    # A table of local volatilities ends a step on each of its rows, which makes a pass dear.
+    sizes_with_table = ((288, 1), (1024, 1), (2048, 1))
     price_tile: Callable[..., tuple[Array, ...]] = staticmethod(price_tile)
 
     def _choices(self, problem: Problem) -> tuple[tuple[int, int], ...]:
-        return self.sizes if has_variance_axis(problem.model) else _SIZES_WITHOUT_VARIANCE
+        if has_variance_axis(problem.model):
+            return self.sizes
+        return self.sizes_with_table if has_tables(problem.model) else _SIZES_WITHOUT_VARIANCE
 
     def _first_choice(self, tol: float) -> int:
         return tol < _TIGHT
@@ -219,6 +224,7 @@ class DateRules(FiniteDifferences):
     """Prices a digital, a discrete `Survival`, or any contract that says what happens to its value on each date."""
 
     price_tile = staticmethod(price_dated)
+    sizes_with_table = ((384, 1), (1024, 1), (2048, 1))
 
     def tol(self, problem: Problem) -> float:
         return SIMULATED
