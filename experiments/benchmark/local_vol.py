@@ -13,7 +13,7 @@ from experiments.benchmark.quantlib_fit import Calibration, arrays
 from experiments.benchmark.race import Race
 
 # The peer's grids, of which the last is its default, and the share of quotes that a fit must price within the spread.
-_GRIDS, _WITHIN = (100, 200, 500), 0.95
+_GRIDS, _WITHIN = (50, 70, 100, 200, 500), 0.95
 _TYPES = {1.0: ql.Option.Call, -1.0: ql.Option.Put}
 
 
@@ -35,7 +35,8 @@ class AndreasenHuge:
     def fit(self, points: int, nudge: float = 1.0) -> Any:
         kinds = ql.AndreasenHugeVolatilityInterpl
         spot = ql.QuoteHandle(ql.SimpleQuote(self.quotes.market.spot * nudge))
-        surface = kinds(self.options, spot, *self.curves, kinds.CubicSpline, kinds.CallPut, points)
+        # Its linear and cubic interpolations price only about half of these quotes within the spread.
+        surface = kinds(self.options, spot, *self.curves, kinds.PiecewiseConstant, kinds.CallPut, points)
         surface.calibrationError()  # It is lazy.
         return surface
 

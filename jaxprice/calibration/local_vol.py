@@ -44,7 +44,8 @@ _FLOOR = 1e-8
 _GAIN, _MOST_STEPS, _LONGEST_STEP, _MEMORY = 1e-6, 100, 1.0, 6
 # A table is not the optimum of a loss whose next step promises more than this share of it.
 _NOT_OPTIMAL = 1e-3
-_DIFFERENCE, _SOLVED = 1e-5, 1e-7
+# The risks of neighbouring quotes are large and nearly cancel, so their sum needs a close solve.
+_DIFFERENCE, _SOLVED = 1e-4, 1e-12
 
 
 class _Point(NamedTuple):
@@ -53,7 +54,7 @@ class _Point(NamedTuple):
     jacobian: np.ndarray  # Of the residuals.
     loss: float
     gradient: np.ndarray
-    stiffness: np.ndarray  # The second derivative of the loss by each residual.
+    stiffness: np.ndarray  # The slope of the loss by each residual, over that residual.
 
 
 def _power_of_two(value: float) -> float:
@@ -133,12 +134,16 @@ class _Loss:
     def table(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(np.einsum("rlc,rc->rl", self.basis, x.reshape(-1, _SIZE))))
 
+    def softening(self, residuals: np.ndarray) -> np.ndarray:
+        """What the robust loss divides each residual's pull by."""
+        return np.sqrt(1 + (self.task.sharpness * residuals) ** 2)
+
     def at(self, x: np.ndarray) -> _Point:
         table = self.table(x)
         values, jacobian = self.equation.solve(table, table[..., None] * self.basis)
         vols, slopes = self._vols(values)
         residuals, jacobian = (vols - self.target) * self.per_black, jacobian * (slopes * self.per_black)[:, None]
-        root, pull = np.sqrt(1 + (self.task.sharpness * residuals) ** 2), self.penalty @ x
+        root, pull = self.softening(residuals), self.penalty @ x
         loss = self.weights @ (residuals**2 / (1 + root)) + x @ pull / 2
         stiffness = self.weights / root
         return _Point(x, residuals, jacobian, float(loss), (stiffness * residuals) @ jacobian + pull, stiffness)
@@ -238,7 +243,7 @@ def _optimum(loss: _Loss, table: object) -> tuple[_Point, tuple[np.ndarray, bool
 def response(task: SurfaceTask, model: LocalVol, gradient: LocalVol) -> np.ndarray:
     """By conjugate gradients, with Gauss and Newton's matrix as the preconditioner.
 
-    A product with the full Hessian is a difference of the loss's gradients.
+    A product with the full Hessian is exact but for the residuals' own curvature, which is a difference of Jacobians.
     """
     with numpy_single_threaded():
         loss = _Loss(task)
@@ -246,11 +251,13 @@ def response(task: SurfaceTask, model: LocalVol, gradient: LocalVol) -> np.ndarr
         left = np.einsum("rlc,rl->rc", loss.basis, model.vol.vols * gradient.vol.vols).ravel()
         move, direction = np.zeros_like(left), cho_solve(factors, left)
         first = size = left @ direction
+        pull, curvature = point.stiffness * point.residuals, loss.weights * loss.softening(point.residuals) ** -3
         for _ in range(_MOST_STEPS):
             if size <= _SOLVED * first:
                 break
             step = _DIFFERENCE / np.abs(direction).max()
-            product = (loss.at(point.x + step * direction).gradient - point.gradient) / step
+            product = pull @ (loss.at(point.x + step * direction).jacobian - point.jacobian) / step
+            product += (curvature * (point.jacobian @ direction)) @ point.jacobian + loss.penalty @ direction
             share = size / (direction @ product)
             move, left = move + share * direction, left - share * product
             solved = cho_solve(factors, left)

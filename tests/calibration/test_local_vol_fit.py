@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.calibration.risk import QuoteRiskSolver
 
 MARKET, HESTON = jp.Market(100.0, 0.04, 0.01), jp.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
 
@@ -94,3 +95,16 @@ def test_risk_by_quote_refuses_other_options():
     quotes = smile(MARKET, noise=0.002)
     with pytest.raises(ValueError, match="not the best one for these quotes and options"):
         jp.quote_risk(jp.European(100.0, 0.8), jp.calibrate(quotes, jp.LocalVol), quotes, weights="vega")
+
+
+@pytest.mark.slow
+def test_the_risks_of_a_real_chain_add_up_although_neighbours_nearly_cancel(chains):
+    quotes = jp.read_quotes(chains / "cboe_new_spx_2026-03-14.csv")
+    fit, up, down = (
+        jp.calibrate(dataclasses.replace(quotes, implied_vol=quotes.implied_vol + h), jp.LocalVol, weights="spread")
+        for h in (0.0, 1e-4, -1e-4)
+    )
+    table = fit.model.vol
+    gradient = np.outer(table.times < 1.5, np.abs(np.log(table.levels / quotes.market.spot) + 0.1) < 0.15) * 1.0
+    vega = QuoteRiskSolver(fit, quotes, {"weights": "spread"}).vega([0 * table.times, 0 * table.levels, gradient])
+    assert vega.sum() == pytest.approx((gradient * (up.model.vol.vols - down.model.vol.vols)).sum() / 2e-4, rel=1e-3)
