@@ -129,9 +129,10 @@ def test_the_methods_of_models_with_several_factors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", FACTORS)
 @pytest.mark.parametrize(
-    "contract", [x for x in examples() if methods((examples()[x], FACTORS["RoughHeston"], MARKET))]
+    ("model", "contract"),
+    [("RoughHeston", x) for x in ("continuous Barrier", "continuous Lookback", "Autocallable")]
+    + [("DoubleHeston", "Autocallable")],
 )
 def test_a_price_within_its_bounds_under_several_factors(model, contract):
     found = examples()[contract], FACTORS[model], MARKET

@@ -128,10 +128,15 @@ def _column(name: str, domain: Domain, bounds: Any) -> list[float]:
     return [*column[:4], max(lower, min(column[4], upper)), min(upper, max(column[5], lower))]
 
 
+def declared_bounds(model: Model) -> dict[str, Numeric]:
+    """The bounds that a model's parameters have unless the caller gives others."""
+    return {name: spec["bounds"] for name, spec in model._specs.items() if "bounds" in spec}
+
+
 def coordinates_of(model: Model, fixed: Collection[str], bounds: Mapping[str, Numeric]) -> Coordinates:
     """Every parameter is free but the `fixed` ones and the times of curves. `model` has concrete leaves."""
     leaves, _, description = describe(model)
-    free, columns = [], []
+    free, columns, bounds = [], [], {**declared_bounds(model), **bounds}
     for index, leaf in enumerate(description):
         name = leaf.name.partition(".")[0]
         if name not in fixed and not leaf.name.endswith(".times"):

@@ -12,6 +12,8 @@ from jaxprice.calibration.levenberg import held_step, normal_equations
 from jaxprice.calibration.objective import Surface, feller_excess, model_vols, softened
 from jaxprice.calibration.starts import admissible
 from jaxprice.engines.fourier import filon
+from jaxprice.models.base import Model
+from jaxprice.models.capabilities import has_solved_transform
 from jaxprice.numerics.precision import ArrayTuple, Numeric, PyTree
 from jaxprice.runtime.programs import compiled
 
@@ -147,6 +149,11 @@ def _descend(
     blank = Point(start, jnp.full((), jnp.inf, start.dtype), 0 * start, jnp.zeros((size, size)), priced, no)
     first = _State(LoopResult(blank, zero, no), start, optimizer.init(start), zero, no)
     return lax.while_loop(lambda s: ~s.finished & (s.outcome.steps < settings.max_steps), advance, first).outcome
+
+
+def is_slow_to_compile(model: Model) -> bool:
+    """Whether the loop takes far longer to compile under this model than to run, which calls for `quick_compile`."""
+    return model.factors > 1 or has_solved_transform(model)
 
 
 @compiled

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxprice.calibration.coordinates import exactly_at
 from jaxprice.calibration.fit import Fit
-from jaxprice.calibration.loop import Point, minimise
+from jaxprice.calibration.loop import Point, is_slow_to_compile, minimise
 from jaxprice.calibration.objective import raw_weights
 from jaxprice.calibration.surfaces import fitter_for
 from jaxprice.calibration.task import DEFAULT_OPTIMIZER, Task, surface_task_of, task_of
@@ -51,7 +51,14 @@ class QuoteRiskSolver:
         settings, feller = task.settings._replace(max_steps=1.0), task.settings.feller > 0
         serial = task.surface.vol.size <= 4096
         found = minimise(
-            x[None], task.coordinates, task.surface, settings, optimizer=DEFAULT_OPTIMIZER, feller=feller, serial=serial
+            x[None],
+            task.coordinates,
+            task.surface,
+            settings,
+            optimizer=DEFAULT_OPTIMIZER,
+            feller=feller,
+            serial=serial,
+            quick_compile=is_slow_to_compile(task.coordinates.model),
         )
         return found.best
 

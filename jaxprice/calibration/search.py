@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxprice.calibration.cash_dividends import dividend_effect, needs_correction
-from jaxprice.calibration.loop import LoopResult, minimise
+from jaxprice.calibration.coordinates import declared_bounds
+from jaxprice.calibration.loop import LoopResult, is_slow_to_compile, minimise
 from jaxprice.calibration.objective import NO_FLOOR, UNIT_MARKET, floored
 from jaxprice.calibration.starts import scattered, typical_values, with_values
 from jaxprice.calibration.task import DEFAULT_OPTIMIZER, Task
@@ -44,6 +45,7 @@ def _run(task: Task, starts: np.ndarray) -> LoopResult:
         optimizer=task.optimizer,
         feller=task.settings.feller > 0,
         serial=task.surface.vol.size * len(starts) <= _SERIAL_PLACES,
+        quick_compile=is_slow_to_compile(task.coordinates.model),
     )
     return jax.tree.map(np.asarray, outcome)
 
@@ -53,8 +55,16 @@ def _roam(task: Task) -> LoopResult:
     if not task.may_restart or len(task.starts) > 1:
         return outcome
     typical = coordinates.locate(with_values(coordinates.model, typical_values(type(coordinates.model), task.quotes)))
+    declared = declared_bounds(coordinates.model)
+
+    def is_near(x: np.ndarray | jax.Array) -> bool:
+        # A model that declares bounds expects good fits to rest on them.
+        own = bool(declared) and np.array([name.partition("[")[0] in declared for name in coordinates.names()])
+        resting = own & (np.minimum(x - coordinates.lower, coordinates.upper - x) < 1e-9)
+        return bool((resting | (np.abs(x - typical) < _FAR)).all())
+
     # A caller's own optimiser that is merely slow would be as slow from anywhere else.
-    if (outcome.converged or task.optimizer is not DEFAULT_OPTIMIZER) and np.abs(outcome.best.x - typical).max() < _FAR:
+    if (outcome.converged or task.optimizer is not DEFAULT_OPTIMIZER) and is_near(outcome.best.x):
         return outcome
     others = [typical, *scattered(coordinates, typical, _RESTARTS)]
     for start in [x for x in others if not np.array_equal(x, task.starts[0])][:_RESTARTS]:
@@ -62,7 +72,7 @@ def _roam(task: Task) -> LoopResult:
         steps, gain = outcome.steps + other.steps, 1 - float(other.best.loss) / (float(outcome.best.loss) + 1e-300)
         better = gain > 1e-6 or (gain > -1e-6 and other.converged)
         outcome = (other if better else outcome)._replace(steps=steps)
-        if outcome.converged and (abs(gain) <= 1e-6 or np.abs(outcome.best.x - typical).max() < _FAR):
+        if outcome.converged and (abs(gain) <= 1e-6 or is_near(outcome.best.x)):
             break
     return outcome
 

@@ -34,8 +34,8 @@ def _as_pair(name: str, value: object) -> Numeric:
     return pair
 
 
-def _pair(domain: Domain, start: tuple[float, float]) -> Any:
-    return number(domain, axes=1, convert=_as_pair, start=start)
+def _pair(domain: Domain, start: tuple[float, float], bounds: tuple[float, float | None]) -> Any:
+    return number(domain, axes=1, convert=_as_pair, start=start, bounds=bounds)
 
 
 class DoubleHeston(AffineModel):
@@ -44,12 +44,13 @@ class DoubleHeston(AffineModel):
     Vega is by the square root of the sum of `v0`, whose two parts keep their proportions.
     """
 
-    # A fast factor and a slow one. Two that start equal would stay equal.
-    v0: Numeric = _pair(VARIANCE, (0.02, 0.02))
-    kappa: Numeric = _pair(NON_NEGATIVE, (8.0, 0.8))
-    theta: Numeric = _pair(VARIANCE, (0.015, 0.025))
-    sigma: Numeric = _pair(NON_NEGATIVE, (1.2, 0.4))
-    rho: Numeric = _pair(CORRELATION, (-0.6, -0.6))
+    # A fast factor and a slow one. Two that start equal would stay equal. A good fit often wants one factor at an
+    # end of its range, towards which a search would crawl for ever, so calibration has bounds just inside.
+    v0: Numeric = _pair(VARIANCE, (0.02, 0.02), (1e-5, None))
+    kappa: Numeric = _pair(NON_NEGATIVE, (15.0, 1.0), (0.05, 200.0))
+    theta: Numeric = _pair(VARIANCE, (0.015, 0.025), (1e-4, None))
+    sigma: Numeric = _pair(NON_NEGATIVE, (2.0, 0.5), (0.01, 20.0))
+    rho: Numeric = _pair(CORRELATION, (-0.6, -0.6), (-0.99, 0.99))
 
     factors = 2
     shocks = 2

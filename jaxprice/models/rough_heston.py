@@ -41,11 +41,12 @@ class RoughHeston(TransformModel):
     """
 
     v0: Numeric = number(VARIANCE, start=0.04)
-    kappa: Numeric = number(NON_NEGATIVE, start=1.0)
+    # Quotes often fix only the product of kappa and theta, or want rho or hurst at an end, so calibration has bounds.
+    kappa: Numeric = number(NON_NEGATIVE, start=1.0, bounds=(0.05, None))
     theta: Numeric = number(VARIANCE, start=0.04)
     sigma: Numeric = number(NON_NEGATIVE, start=0.5)
-    rho: Numeric = number(CORRELATION, start=-0.6)
-    hurst: Numeric = number(Domain(0.0, 0.5), start=0.2)
+    rho: Numeric = number(CORRELATION, start=-0.6, bounds=(-0.99, 0.99))
+    hurst: Numeric = number(Domain(0.0, 0.5), start=0.2, bounds=(0.001, 0.499))
 
     shocks = 1
 

@@ -27,9 +27,9 @@ def test_a_shift_of_volatility_moves_the_root_of_the_total_variance():
 def test_the_greeks_of_like_factors_are_hestons():
     found, expected = (jp.greeks(jp.European(105.0, 0.7), model, MARKET) for model in (ALIKE, SUM))
     for name in ("price", "delta", "gamma", "vega", "theta", "vanna", "volga"):
-        assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-6)
+        assert getattr(found, name) == pytest.approx(float(getattr(expected, name)), rel=1e-6)
     np.testing.assert_allclose(found.model.v0, expected.model.v0, rtol=1e-6)
-    assert found.model.sigma.sum() == pytest.approx(expected.model.sigma, rel=1e-6)
+    assert found.model.sigma.sum() == pytest.approx(float(expected.model.sigma), rel=1e-6)
 
 
 @pytest.mark.slow

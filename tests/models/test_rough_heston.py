@@ -39,7 +39,7 @@ def test_a_mesh_that_is_too_coarse_owns_up_to_its_error():
 
 
 @pytest.mark.slow
-def test_extreme_parameters_meet_the_default_tolerance_and_agree_with_heston():
+def test_extreme_parameters_agree_with_heston_within_the_reported_error():
     parameters = np.array(
         [
             (0.04, 0.0, 0.04, 4.0, -1.0),
@@ -55,7 +55,8 @@ def test_extreme_parameters_meet_the_default_tolerance_and_agree_with_heston():
         found = jp.valuation(options, jp.RoughHeston(*parameters, 0.5), MARKET)
         expected = jp.valuation(options, jp.Heston(*parameters), MARKET)
         assert (np.abs(found.price - expected.price) <= found.error + expected.error + 1e-12).all()
-        assert np.mean(found.converged) > 0.9
+        # At a correlation of ±1 the transform may barely decay, and a miss is then reported.
+        assert found.converged[np.abs(parameters[4].ravel()) < 1].all()
 
 
 @pytest.mark.slow
@@ -70,7 +71,7 @@ def test_the_characteristic_function_is_that_of_the_series(hurst):
 def test_greeks_at_one_half_are_hestons():
     found, expected = (jp.greeks(jp.European(105.0, 0.7), model, MARKET) for model in SMOOTH)
     for name in ("price", "delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga"):
-        assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-6)
+        assert getattr(found, name) == pytest.approx(float(getattr(expected, name)), rel=1e-6)
     np.testing.assert_allclose(jax.tree.leaves(found.model)[:5], jax.tree.leaves(expected.model), rtol=1e-6)
 
 
@@ -79,7 +80,7 @@ def test_traced_derivatives_by_the_roughness_are_those_of_differences():
     def price(hurst):
         return jp.price(jp.European(90.0, 0.5), dataclasses.replace(MODEL, hurst=hurst), MARKET)
 
-    down, middle, up = price(0.12 + np.array([-1e-3, 0.0, 1e-3]))
+    down, middle, up = price(0.12 + np.array([-1e-3, 0.0, 1e-3])).tolist()
     slope, curvature = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(price))))(np.array([0.12]))
     assert slope[0] == pytest.approx((up - down) / 2e-3, rel=1e-5)
     assert curvature[0] == pytest.approx((up - 2 * middle + down) / 1e-6, rel=1e-4)

@@ -30,12 +30,13 @@ from jaxprice.engines.problem import Problem
 from jaxprice.models.capabilities import HasSolvedTransform
 from jaxprice.numerics.elementary import cis, once, reciprocal, scale
 from jaxprice.numerics.precision import as_float, epsilon, in_float64
+from jaxprice.runtime import blas
 from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
 
 # The frequencies and the points in time that a plain call tries in turn, and the tolerance from which each is first.
-_SIZES = (18, 18), (36, 30), (64, 56), (112, 112)
+_SIZES = (18, 18), (48, 44), (72, 72), (112, 128)
 _FIRST_FROM = 1e-7, 1e-11, 0.0
-_TRACED, _FEWEST, _MOST = _SIZES[2], 6, 160
+_TRACED, _FEWEST, _MOST = (64, 56), 6, 160
 # The share of the tolerance that goes to the tail.
 _TAIL = 0.05
 
@@ -113,13 +114,17 @@ def _sized(requested: Fourier, sizes: tuple[int, int]) -> Fourier:
 
 class SolvedIntegral(ExchangeEngine[Fourier]):
     name = "fourier"
-    tiling = Tiling(FREE, overhead=512, widest=512, chunk=1 << 12, pieces=((2, 32), (1, 256)), call=128)
+    tiling = Tiling(FREE, overhead=512, widest=512, chunk=1 << 12, pieces=((2, 32), (1, 256)))
 
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
         def on_tile(tile: Problem) -> tuple[Array, Array]:
             return _price_tile(tile, tol, cast(int, method.nodes), cast(int, method.steps))
 
         return estimate_of(problem, tol, *over_tiles(lambda tiles: tiles.map(on_tile), problem, plan))
+
+    def solve(self, problem: Problem, plan: Layout, tol: float, requested: Fourier) -> tuple[Estimate, Fourier]:
+        with blas.single_threaded():  # The matrices are many and small.
+            return super().solve(problem, plan, tol, requested)
 
     def traced_sizes(self, problem: Problem, requested: Fourier) -> Fourier:
         return _sized(requested, _TRACED)

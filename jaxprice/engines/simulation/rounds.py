@@ -24,7 +24,7 @@ from jaxprice.engines.simulation.statistics import (
     summarise,
 )
 from jaxprice.models.base import has_vega
-from jaxprice.models.capabilities import components
+from jaxprice.models.capabilities import components, has_solved_transform
 from jaxprice.models.sampling import looks_at_spot
 from jaxprice.numerics import sobol
 from jaxprice.numerics.derivatives import not_negative
@@ -35,6 +35,7 @@ from jaxprice.runtime.tiles import Layout, over_tiles
 # The bias left is the change from halving the steps over 2**order - 1. The order is 1 or more, except that correlated
 # variances and continuous barriers may only reach 2/3, and the latter 1/2 with no diffusion to bridge the steps.
 # Euler steps of a local volatility reach 1 only in the limit, so they get the same margin.
+# A rough variance has the order hurst + 1/2, and so gets the margin for 1/2.
 _ROUGH_BIAS, _UNBRIDGED_BIAS = 1.7, 2.5
 
 
@@ -84,8 +85,11 @@ def estimate_from(
     """The estimate after these rounds, whose detail is a `Summary`."""
     model, payoff, paths = problem.model, payoff_of(problem), state.done * float(scheme.points * REPLICATES)
     summary = summarise(state.sums, control, problem.scale, paths, tol, any_size=isinstance(payoff, CashflowPayoff))
-    if payoff.bridged or len(components(model)) > 1 or looks_at_spot(model):
-        factor = _UNBRIDGED_BIAS if payoff.bridged and not has_vega(model) else _ROUGH_BIAS
+    if is_rough := has_solved_transform(model):
+        # The two walks of a rough variance part widely, so one standard error of the bias counts as noise too.
+        summary = summary._replace(noise=summary.noise + _UNBRIDGED_BIAS * summary.bias_noise / 3)
+    if payoff.bridged or len(components(model)) > 1 or looks_at_spot(model) or is_rough:
+        factor = _UNBRIDGED_BIAS if is_rough or (payoff.bridged and not has_vega(model)) else _ROUGH_BIAS
         summary = summary._replace(bias=factor * summary.bias, bias_noise=factor * summary.bias_noise)
     may_be_negative = isinstance(payoff, CashflowPayoff | QuadraticVariation)
     price = summary.price if may_be_negative else not_negative(summary.price)
