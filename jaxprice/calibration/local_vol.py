@@ -37,7 +37,7 @@ _CURVATURE, _SLOPE, _LEVEL_IN_TIME, _SHAPE_IN_TIME = 0.25, 0.08, 0.025, 0.25
 # Beyond its quotes, and beyond this `asinh(z)`, a row's slope has this weight. So its wings level off.
 _WINGS, _SLOPE_IN_WINGS = 1.8, 2.0
 # The noise in the volatilities of quotes that have no bids and asks.
-_LEAST_NOISE = 5e-4
+_LEAST_NOISE = 6e-4
 # A value below this share of the forward is lost in the error of any price, so its volatility counts less and less.
 _FLOOR = 1e-8
 # The search ends when a step promises less than this, in squared units of the noise.
