@@ -51,6 +51,7 @@ USUAL = {
     ("Correlated BlackScholes", "Basket of more"),
     ("MultiHeston", "geometric Basket"),
 } - {("Heston", x) for x in ("continuous Lookback", "continuous arithmetic Asian", "discrete DoubleBarrier")}
+USUAL -= {("Heston", "continuous geometric Asian")}  # Its own test prices it.
 USUAL_GREEKS = {("NIG", "discrete geometric Asian")}
 
 

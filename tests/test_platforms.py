@@ -45,14 +45,19 @@ def case_for(row):
     raise AssertionError(f"no example reaches {row}")
 
 
+def _inner(row):
+    return type(getattr(row.engine, "inner", row.engine))
+
+
 def marked(row):
     is_slow = any(row is next(x for x in TABLE if x.fits(Problem(*found))) for found in _SLOW)
-    return pytest.param(row, marks=pytest.mark.slow if is_slow else ())
+    # An engine that has several rows is lowered in the first, and simulation also in its last.
+    alike = [x for x in ROWS if type(x.engine) is type(row.engine) and _inner(x) is _inner(row)]
+    is_repeat = row is not alike[0] and not (row.engine.name == "simulation" and row is alike[-1])
+    return pytest.param(row, marks=pytest.mark.slow if is_slow or is_repeat else ())
 
 
-@pytest.mark.parametrize(
-    "row", list(map(marked, ROWS)), ids=lambda row: type(getattr(row.engine, "inner", row.engine)).__name__
-)
+@pytest.mark.parametrize("row", list(map(marked, ROWS)), ids=lambda row: _inner(row).__name__)
 def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
     monkeypatch.setattr(recursion, "heavy_tiles_at_once", lambda: 16)
     contract, model, market = case_for(row)

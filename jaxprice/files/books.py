@@ -245,6 +245,8 @@ class _Reader:
                 contract = self._contract(cls, {**defaults, **values}, trades[positions])
                 if contract is not None:
                     batches.append(Batch(contract, trades[positions], underlying))
+        if not self.faults:
+            return batches
         return [part for batch in batches if len((part := taken(batch, self.sound[batch.trades])).trades)]
 
     def _contract(self, cls: Any, values: dict[str, Any], trades: np.ndarray) -> Any:

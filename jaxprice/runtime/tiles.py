@@ -121,6 +121,10 @@ def lay_out(problem: Batched, tiling: Tiling) -> Layout:
 
 def group_labels(shape: tuple[int, ...], shared: Shared) -> np.ndarray:
     """A label per element, equal for those that may share a tile. Labels count from 0 in order of first appearance."""
+    if len(shared) == 1 and shared[0][0] == shape and len(shared[0][1] or b"") == 8 * math.prod(shape) > 0:
+        values = np.frombuffer(shared[0][1] or b"")
+        if (values[1:] >= values[:-1]).all():  # As in a book, which is sorted by expiry.
+            return np.append(0, np.cumsum(values[1:] > values[:-1]))
     labels = np.zeros(math.prod(shape), np.int64)
     for batch, data in shared:
         count = math.prod(batch)

@@ -51,6 +51,7 @@ def test_the_edge_of_the_search_is_named_but_not_a_bound_of_the_callers(values, 
     assert [text.startswith(message) for text in found] == [True] * bool(message)
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_away_asks_nothing_about_percent():
     with pytest.warns(jp.CalibrationWarning) as caught:
         fit = jp.calibrate(junk())

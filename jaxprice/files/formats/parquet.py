@@ -110,11 +110,11 @@ def _column(chunks: Any) -> Column:
         chunks if types.is_dictionary(kind) else pyarrow.chunked_array([chunks.combine_chunks().dictionary_encode()])
     ).chunks:
         array.validate(full=True)
-        own = [*_texts(array.dictionary), ""]
+        (own := _texts(array.dictionary)).append("")
         places = _numpy(array.indices.cast(pyarrow.int64()), np.int64, len(own) - 1)
         used = np.bincount(places, minlength=len(own)) > 0
         runs.append(len(texts) + (places if used[:-1].all() else (used.cumsum() - 1)[places]))
-        texts += itertools.compress(own, used.tolist())
+        texts += own[: len(own) - 1 + used[-1]] if used[:-1].all() else itertools.compress(own, used.tolist())
     return Column(texts, np.concatenate(runs))
 
 
