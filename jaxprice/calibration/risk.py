@@ -16,8 +16,9 @@ import numpy as np
 
 from jaxprice.calibration.coordinates import exactly_at
 from jaxprice.calibration.fit import Fit
-from jaxprice.calibration.loop import Point, is_slow_to_compile, minimise
+from jaxprice.calibration.loop import Point
 from jaxprice.calibration.objective import raw_weights
+from jaxprice.calibration.search import run_loop
 from jaxprice.calibration.surfaces import fitter_for
 from jaxprice.calibration.task import DEFAULT_OPTIMIZER, Task, surface_task_of, task_of
 from jaxprice.quotes.quotes import CalibrationWarning, Quotes
@@ -48,19 +49,8 @@ class QuoteRiskSolver:
     def _point(self, x: np.ndarray) -> Point:
         """The loss at `x`, from one step of the loop that the fit has compiled already."""
         task: Task = self.task
-        settings, feller = task.settings._replace(max_steps=1.0), task.settings.feller > 0
-        serial = task.surface.vol.size <= 4096
-        found = minimise(
-            x[None],
-            task.coordinates,
-            task.surface,
-            settings,
-            optimizer=DEFAULT_OPTIMIZER,
-            feller=feller,
-            serial=serial,
-            quick_compile=is_slow_to_compile(task.coordinates.model),
-        )
-        return found.best
+        one_step = task._replace(optimizer=DEFAULT_OPTIMIZER, settings=task.settings._replace(max_steps=1.0))
+        return run_loop(one_step, x[None]).best
 
     def _vols(self, x: np.ndarray) -> np.ndarray:
         return np.ravel(self._point(x).priced[0])[self.task.places]

@@ -36,7 +36,7 @@ _CORRECTIONS = 6
 _STEADY = 2e-5, 0.02
 
 
-def _run(task: Task, starts: np.ndarray) -> LoopResult:
+def run_loop(task: Task, starts: np.ndarray) -> LoopResult:
     outcome = minimise(
         starts,
         task.coordinates,
@@ -51,7 +51,7 @@ def _run(task: Task, starts: np.ndarray) -> LoopResult:
 
 
 def _roam(task: Task) -> LoopResult:
-    outcome, coordinates = _run(task, task.starts), task.coordinates
+    outcome, coordinates = run_loop(task, task.starts), task.coordinates
     if not task.may_restart or len(task.starts) > 1:
         return outcome
     typical = coordinates.locate(with_values(coordinates.model, typical_values(type(coordinates.model), task.quotes)))
@@ -68,7 +68,7 @@ def _roam(task: Task) -> LoopResult:
         return outcome
     others = [typical, *scattered(coordinates, typical, _RESTARTS)]
     for start in [x for x in others if not np.array_equal(x, task.starts[0])][:_RESTARTS]:
-        other = _run(task, start[None])
+        other = run_loop(task, start[None])
         steps, gain = outcome.steps + other.steps, 1 - float(other.best.loss) / (float(outcome.best.loss) + 1e-300)
         better = gain > 1e-6 or (gain > -1e-6 and other.converged)
         outcome = (other if better else outcome)._replace(steps=steps)
@@ -145,7 +145,7 @@ def _searched(task: Task) -> dict[str, np.ndarray]:
         # The defect changes slowly with the parameters, so adding it back and searching again converges.
         rule = task.surface.rule._replace(base=task.surface.rule.base + audit.defect)
         task = task._replace(surface=task.surface._replace(rule=rule), settings=task.settings._replace(max_steps=left))
-        again = _run(task, np.asarray(outcome.best.x)[None])
+        again = run_loop(task, np.asarray(outcome.best.x)[None])
         outcome = again._replace(steps=again.steps + outcome.steps)
         audit = _audit(task, outcome)
     found = {**outcome.best._asdict(), **audit._asdict(), "steps": outcome.steps}

@@ -10,10 +10,10 @@ from jax import Array
 from jaxprice.contracts.base import flag_field
 from jaxprice.contracts.date_rules import DateRule
 from jaxprice.contracts.path import PathContract
-from jaxprice.contracts.schedule import as_list, date_count, date_slots, date_times
+from jaxprice.contracts.schedule import date_count, date_slots, date_times
 from jaxprice.numerics.precision import Numeric, as_float
 from jaxprice.runtime.domains import NON_NEGATIVE, POSITIVE, Domain
-from jaxprice.runtime.pytree import number, replaced
+from jaxprice.runtime.pytree import as_list, number, replaced
 
 
 class _LevelOrNever(Domain):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxprice.contracts.base import Contract
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.domains import NON_NEGATIVE, POSITIVE
-from jaxprice.runtime.pytree import ALL_AXES, Rule, Value, as_numeric, number, replaced, static, unchecked
+from jaxprice.runtime.pytree import ALL_AXES, Rule, Value, as_list, as_numeric, number, replaced, static, unchecked
 
 # Dates built by arithmetic, such as a cumulative sum of 1 / 252, may pass the expiry by a few roundings.
 DATE_SLACK = 1e-9
@@ -34,11 +34,6 @@ def as_dates(name: str, dates: Any) -> Any:
         if np.ndim(times):
             return times
     raise ValueError(f"{name} must be None, a whole count of at least 1 or a list of times, but got {dates!r:.80}")
-
-
-def as_list(name: str, value: Any) -> Numeric:
-    array = as_numeric(name, value)
-    return array if np.ndim(array) else np.reshape(array, 1)
 
 
 def dates_field(**options: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprice.numerics.precision import Numeric, peek
 from jaxprice.runtime.domains import NON_NEGATIVE, Domain
-from jaxprice.runtime.pytree import ALL_AXES, Value, as_numeric, number, replaced
+from jaxprice.runtime.pytree import ALL_AXES, Value, as_list, as_numeric, number, replaced
 from jaxprice.runtime.warnings import UnitsWarning, warn
 
 _EX_DATE = Domain(usual=100.0, hint="Were days meant? Times are years: write 365 days as 1.0")
@@ -21,11 +21,6 @@ _PAST = -1.0
 _UNLIKELY_YIELD = 0.25
 
 
-def _as_list(name: str, value: object) -> Numeric:
-    numbers = as_numeric(name, value)
-    return np.array([numbers]) if isinstance(numbers, float) else numbers.reshape(numbers.shape or (1,))
-
-
 class Dividends(Value):
     """At each of `times` the spot falls by that one of `amounts`, or to 0 if it is smaller.
 
@@ -33,8 +28,8 @@ class Dividends(Value):
     fall. A fixing on an ex-date sees the spot after it. The times may come in any order, and may repeat.
     """
 
-    times: Numeric = number(_EX_DATE, axes=ALL_AXES, convert=_as_list)
-    amounts: Numeric = number(NON_NEGATIVE, axes=ALL_AXES, convert=_as_list)
+    times: Numeric = number(_EX_DATE, axes=ALL_AXES, convert=as_list)
+    amounts: Numeric = number(NON_NEGATIVE, axes=ALL_AXES, convert=as_list)
 
     def __post_init__(self) -> None:
         super().__post_init__()

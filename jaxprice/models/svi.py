@@ -23,7 +23,7 @@ from jaxprice.market.units import CORRELATION
 from jaxprice.models.base import Model
 from jaxprice.numerics.precision import Numeric, as_float
 from jaxprice.runtime.domains import NON_NEGATIVE, POSITIVE, REAL, Domain
-from jaxprice.runtime.pytree import ALL_AXES, Rule, as_numeric, number, replaced, unchecked
+from jaxprice.runtime.pytree import ALL_AXES, Rule, as_list, number, replaced, unchecked
 
 _LEAST_VARIANCE = 1e-30
 
@@ -37,10 +37,6 @@ class Smile(NamedTuple):
 
 
 def _per_slice(domain: Domain) -> Numeric:
-    def as_list(name: str, value: object) -> Numeric:
-        numbers = as_numeric(name, value)
-        return np.array([numbers]) if isinstance(numbers, float) else numbers.reshape(numbers.shape or (1,))
-
     return number(domain, axes=ALL_AXES, convert=as_list)
 
 

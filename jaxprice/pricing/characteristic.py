@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxprice.contracts.base import Contract
-from jaxprice.contracts.schedule import as_list
 from jaxprice.engines.assets import check_market
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.transform import log_moment, log_transform
@@ -23,7 +22,7 @@ from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.domains import REAL, Domain
 from jaxprice.runtime.programs import compiled
-from jaxprice.runtime.pytree import Leaf, Rule, number
+from jaxprice.runtime.pytree import Leaf, Rule, as_list, number
 from jaxprice.runtime.tiles import pick
 
 

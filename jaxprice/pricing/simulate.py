@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprice.contracts.base import Contract
-from jaxprice.contracts.schedule import as_list
 from jaxprice.engines.assets import check_market, forwards
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.simulation.dividends import DividendPath, dividend_slots
@@ -30,7 +29,7 @@ from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.numerics.rounding import round_up
 from jaxprice.runtime.checks import check_type
 from jaxprice.runtime.programs import compiled
-from jaxprice.runtime.pytree import Rule, number, replaced
+from jaxprice.runtime.pytree import Rule, as_list, number, replaced
 from jaxprice.runtime.tiles import pick
 
 # Steps over all the paths of a chunk, which bounds the memory that the steps between `times` take.

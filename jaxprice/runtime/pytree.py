@@ -47,6 +47,12 @@ def as_numeric(name: str, value: object) -> Numeric:
     return array if array.ndim else float(array)
 
 
+def as_list(name: str, value: Any) -> Numeric:
+    """`as_numeric`, with a single number as a list of one."""
+    array = as_numeric(name, value)
+    return array if np.ndim(array) else np.reshape(array, 1)
+
+
 class Rule(NamedTuple):
     """A condition across fields: `holds` per element, or else `name`, now `value`, must be `allowed`."""
 
