@@ -92,7 +92,8 @@ def log(x: Array) -> Array:
     power = (bits - lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), x.dtype), integer)) >> int(info.nmant)
     mantissa = x * lax.bitcast_convert_type((int(info.maxexp) - 1 - power) << int(info.nmant), x.dtype)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * polynomial(_ARTANH, ratio * ratio)
+    series = polynomial(_ARTANH if info.bits == 64 else _ARTANH[:5], ratio * ratio)
+    return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
 
 
 @log.defjvp

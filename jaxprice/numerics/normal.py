@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+from numpy.polynomial import chebyshev
 
 from jaxprice.numerics.elementary import polynomial
 from jaxprice.numerics.precision import ArrayTuple, PyTree
@@ -22,10 +23,18 @@ _MILLS = (
 )  # fmt: skip
 
 
+def _economised(coefficients: tuple[float, ...], terms: int) -> tuple[float, ...]:
+    """The polynomial of fewer terms that is about the nearest on [-1, 1]."""
+    return tuple(map(float, chebyshev.cheb2poly(chebyshev.poly2cheb(coefficients)[:terms])))
+
+
+_MILLS_BY_BITS = {32: _economised(_MILLS, 14), 64: _MILLS}
+
+
 def mills(x: jax.Array) -> jax.Array:
     """P(Z > x) over the density at x, to rounding for x >= -1."""
     scale = 1 / (x + 6)
-    return polynomial(_MILLS, (x - 4) * scale) * scale
+    return polynomial(_MILLS_BY_BITS[jnp.finfo(jnp.result_type(scale)).bits], (x - 4) * scale) * scale
 
 
 def density(x: jax.Array) -> jax.Array:

@@ -38,6 +38,8 @@ _NO_LIBRARY_SUMS = (
     if jaxlib.__version__.startswith(("0.10.2", "0.11."))
     else {}
 )
+# An input of this many floats or more starts at a multiple of this many bytes.
+_LEAST_ALIGNED, _ALIGNMENT = 1 << 13, 64
 # The most programs of one function that stay in memory.
 _MOST_PROGRAMS = 1024
 
@@ -136,7 +138,16 @@ def _packing(leaves: list[Any]) -> tuple[Forms, np.ndarray, np.ndarray | None] |
                 continue
         scalars.append(leaf)
         forms.append(_SCALAR)
-    return tuple(forms), np.concatenate(floats, dtype=float_type()), np.concatenate(indices) if indices else None
+    return tuple(forms), _joined(floats), np.concatenate(indices) if indices else None
+
+
+def _joined(floats: list[Any]) -> np.ndarray:
+    """One array of them all. JAX copies an argument again unless it is aligned, which matters if it is large."""
+    if (size := sum(map(len, floats))) < _LEAST_ALIGNED:
+        return np.concatenate(floats, dtype=float_type())
+    room = np.empty(size + _ALIGNMENT, float_type())
+    start = -room.ctypes.data % _ALIGNMENT // room.itemsize
+    return np.concatenate(floats, out=room[start : start + size])
 
 
 def _starts(forms: Forms) -> list[int]:
