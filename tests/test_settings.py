@@ -1,6 +1,7 @@
 """The caller's settings of JAX: strict promotion, and a default device that is not the default backend's."""
 
 import jax
+import numpy as np
 import pytest
 
 import jaxprice as jp
@@ -18,6 +19,9 @@ def test_strict_promotion_is_left_to_the_callers_own_code():
             jax.grad(lambda vol: jp.price(jp.European(100.0, 1.0), jp.BlackScholes(vol), jp.Market(100.0, 0.03)))
         )
         assert vega(0.2) == pytest.approx(synthetic.black(100, 1, 1).vega(1.0))
+        table = jp.European(np.array([90.0, 100.0, 110.0]), np.array([[0.5], [1.0]]))
+        delta = jp.greeks(table, jp.BlackScholes(0.2), jp.Market(100.0, 0.03), which="delta").delta
+        assert np.asarray(delta)[1, 1] == pytest.approx(synthetic.black(100, 1, 1).delta(100.0))
         assert jax.config.jax_numpy_rank_promotion == "raise"
 
 

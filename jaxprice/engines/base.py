@@ -4,7 +4,6 @@
 here runs on the host, and decides how `evaluate` is called: in what arrangement, at what sizes, and how often.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -15,7 +14,7 @@ from jax import Array
 from jaxprice.engines.methods import Method
 from jaxprice.engines.problem import Problem
 from jaxprice.numerics.precision import Numeric, epsilon
-from jaxprice.runtime.programs import Bound, compiled
+from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.refinement import refined
 from jaxprice.runtime.tiles import Tiling, lay_out
 
@@ -26,7 +25,6 @@ EXACT, DETERMINISTIC, EXTRAPOLATED, SIMULATED = 1e-10, 1e-6, 1e-5, 1e-4
 Plan = TypeVar("Plan")
 # A method object with its sizes, or only the name of a method that has none.
 Sizes = TypeVar("Sizes", bound=Method | str)
-SoundPrice = Callable[[Any], Array | None]
 
 
 class Estimate(NamedTuple):
@@ -166,11 +164,9 @@ class Engine(Generic[Plan, Sizes]):
         """Whether the first program that `solve` runs is the same for any values of the free fields and scalars."""
         return False
 
-    def bound(self, problem: Problem, plan: Plan, tol: float, requested: Sizes) -> tuple[Bound, SoundPrice]:
-        """That program, and the function that takes the prices from its result if they need no more work."""
-        options, method = self.compile_options(problem, plan), self.first_sizes(problem, tol, requested)
-        program = Bound(run, problem, plan, tol, engine=self, method=method, **options)
-        return program, lambda found: None if np.count_nonzero(~np.asarray(found.converged)) else found.price
+    def sound_price(self, result: Any) -> Array | None:
+        """The prices in that program's result, or None if they need more work."""
+        return None if np.count_nonzero(~np.asarray(result.converged)) else result.price
 
     # Compilation.
 

@@ -184,6 +184,11 @@ class JointModel(AffineModel):
         raise NotImplementedError
 
 
+def is_built_in(model: Model) -> bool:
+    """Whether the model is one of the package's own, for which no parameter's value changes the engine."""
+    return type(model).__module__.startswith("jaxprice.")
+
+
 def is_joint(model: object) -> TypeGuard[JointModel]:
     return isinstance(model, JointModel)
 

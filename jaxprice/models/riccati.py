@@ -57,7 +57,7 @@ def _solved(b: Array, quadratic: Array, discriminant: Array, variance: Array, w:
     `root tau + (w - root) f log(1 + y) / y`. Each piece is written so that it does not cancel, in value or in
     derivative, as `sigma`, `d`, `y` or `b + d` goes to 0.
     """
-    d = csqrt(discriminant)
+    d = stored(csqrt(discriminant))
     # (b + d) (b - d) = sigma² quadratic, so take the larger of the two as it stands and derive the other.
     aligned = (b.real * d.real + b.imag * d.imag >= 0) | (variance == 0)
     large = jnp.where(aligned, b + d, b - d)
@@ -70,12 +70,12 @@ def _solved(b: Array, quadratic: Array, discriminant: Array, variance: Array, w:
     near = norm(x) < _EXP_RADIUS**2
     small_x = jnp.where(near, x, 0.0)
     series = small_x * polynomial(_EXP_SERIES, small_x)
-    mean_decay = jnp.where(near, 1 - series, (1 - decay) * reciprocal(jnp.where(near, 1.0, x)))
+    mean_decay = stored(jnp.where(near, 1 - series, (1 - decay) * reciprocal(jnp.where(near, 1.0, x))))
     exp_defect = jnp.where(near, series, 1 - mean_decay)
     half_f = scale(mean_decay, tau / 2)
 
     y = scale(root - w, variance) * half_f
-    one_plus_y = decay + (b_plus_d - scale(w, variance)) * half_f
+    one_plus_y = stored(decay + (b_plus_d - scale(w, variance)) * half_f)
     near = norm(y) < _LOG_RADIUS**2
     over_y = reciprocal(jnp.where(near, 1.0, y))
     direct = (1 - stored(clog(one_plus_y)) * over_y) * over_y

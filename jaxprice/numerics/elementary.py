@@ -77,6 +77,12 @@ def _cos_sin_jvp(primals: ArrayTuple, tangents: ArrayTuple) -> tuple[PyTree, PyT
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 
 
+def cos_turns(turns: Array) -> Array:
+    """cos(2 pi turns), for half the work of `cos_sin`."""
+    half = (turns - jnp.round(turns)) * math.pi
+    return 2 * polynomial(_COSINE, half * half) ** 2 - 1
+
+
 def cis(radians: Array) -> Array:
     """exp(i radians)."""
     return lax.complex(*cos_sin(radians))

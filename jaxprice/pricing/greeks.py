@@ -25,7 +25,9 @@ from jaxprice.numerics.promotion import with_usual_promotion
 from jaxprice.pricing.kinks import with_sides_at_expiry
 from jaxprice.pricing.moves import Moves, moved, rebuilt, zero_moves
 from jaxprice.pricing.price import Job, Valuation, as_valuation, on_device, prepare
+from jaxprice.pricing.repeats import may_repeat, remember, repeated
 from jaxprice.runtime.batching import merge, runs_whole, split
+from jaxprice.runtime.journal import recorded
 from jaxprice.runtime.programs import compiled, fetch_soon
 from jaxprice.runtime.pytree import describe, replaced
 
@@ -72,6 +74,7 @@ class Greeks:
     stderr: "Greeks | None" = None
 
 
+@with_usual_promotion
 def greeks(
     contract: Contract,
     model: Model,
@@ -85,10 +88,15 @@ def greeks(
 
     The price always comes too. A Greek has the price's shape, followed by the shape of what it is taken by.
     """
-    names, job = _names(which), prepare(contract, model, market, tol, method)
-    known, result = _solve(job, names)
+    names, values, is_usual = _names(which), (contract, model, market), may_repeat(tol, method)
+    if is_usual and (again := repeated(values, (tol, names))) is not None:
+        return _labelled(model, again)
+    job = prepare(contract, model, market, tol, method)
+    (known, result), journal = recorded(lambda: _solve(job, names))
     if known is not None:
         job.warn_of_misses(known)
+    if is_usual and job.is_plain and job.engine.one_pass_sizes(job.requested) is not None:
+        remember(values, (tol, names), job.problem, job.engine, journal, _if_converged)
     return result
 
 
@@ -144,9 +152,15 @@ def _in_one_pass(job: Job, names: tuple[str, ...]) -> Solution | None:
     padded = _padded(job.problem, engine, names)
     plan = engine.plan(padded)
     options = _compile_options(padded, engine, plan, names)
-    result, error = _one_pass(padded, plan, job.tol, engine=engine, method=method, names=names, **options)
-    converged = fetch_soon(error) < np.inf
-    return Solution(result.price, error, converged, result, method) if converged.all() else None
+    found = _one_pass(padded, plan, job.tol, engine=engine, method=method, names=names, **options)
+    if (result := _if_converged(found)) is None:
+        return None
+    return Solution(result.price, found[1], np.ones(job.shape, bool), result, method)
+
+
+def _if_converged(found: tuple[Greeks, Array]) -> Greeks | None:
+    """The Greeks from `_one_pass`, unless an error is infinite."""
+    return found[0] if fetch_soon(found[1]).max() < np.inf else None
 
 
 @compiled

@@ -20,8 +20,9 @@ from jaxprice.models.base import Model
 from jaxprice.numerics.derivatives import nan_unless, with_value
 from jaxprice.numerics.precision import Numeric, PyTree
 from jaxprice.numerics.promotion import with_usual_promotion
-from jaxprice.pricing.repeats import remember, repeated
+from jaxprice.pricing.repeats import may_repeat, remember, repeated
 from jaxprice.runtime.checks import Checked, check_tol, check_type
+from jaxprice.runtime.journal import recorded
 from jaxprice.runtime.pytree import replaced, unchecked
 from jaxprice.runtime.tracing import concretely
 from jaxprice.runtime.transfers import to_device
@@ -173,14 +174,14 @@ def price(
     The result is an array, in the shape that the numeric fields of the first three arguments broadcast to. A price that
     misses `tol` gives an `AccuracyWarning`. Under `jit` or `vmap` it is NaN instead, and so are its derivatives.
     """
-    values, may_repeat = (contract, model, market), method is None and (tol is None or type(tol) is float)
-    if may_repeat and (again := repeated(values, tol)) is not None:
+    values, is_usual = (contract, model, market), may_repeat(tol, method)
+    if is_usual and (again := repeated(values, tol)) is not None:
         return again
     job = prepare(contract, model, market, tol, method)
-    found = _solution(job)
+    found, journal = recorded(lambda: _solution(job))
     if job.concrete is None:
         return nan_unless(found.converged, found.price)
     job.warn_of_misses(found)
-    if may_repeat and job.is_plain and 0 not in job.shape:
-        remember(values, tol, (job.problem, job.engine, job.requested, job.tol))
+    if is_usual and job.is_plain:
+        remember(values, tol, job.problem, job.engine, journal, job.engine.sound_price)
     return on_device(found.price)

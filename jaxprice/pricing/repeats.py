@@ -1,39 +1,67 @@
-"""Repeating a plain call of `price` with new numbers, without planning it again.
+"""Repeating a plain call of `price` or `greeks` with new numbers, without planning it again.
 
 Checking, choosing an engine and laying out a batch take longer than a small price does, and in a loop they come out
 the same every time. So after a call that one program has served, that program is kept with its packed input. The next
 call of the same form checks the ranges of its numbers, writes them into that input, and runs the program. If anything
-is unusual, from a warning about units to a miss of `tol`, it gives up and `price` goes the usual way.
+is unusual, from a warning about units to a miss of `tol`, it gives up and the call goes the usual way.
 """
 
-from collections.abc import Hashable
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxprice.engines.base import Engine, SoundPrice
-from jaxprice.engines.methods import AnyMethod
+from jaxprice.engines.base import Engine
 from jaxprice.engines.problem import Problem
 from jaxprice.numerics.precision import Numeric
-from jaxprice.runtime.batching import runs_whole
+from jaxprice.runtime.batching import Placing, merge
 from jaxprice.runtime.domains import Domain
-from jaxprice.runtime.programs import Bound
+from jaxprice.runtime.programs import Run
 from jaxprice.runtime.pytree import Value, describe
+from jaxprice.runtime.transfers import to_device
 
 _MOST_REPEATS = 64
 _flatten = jax.tree_util.default_registry.flatten
+
+# A contract, a model and a market, as the user gave them.
+Values = tuple[Any, Any, Any]
+# Takes the answer from a program's result, or gives None if that needs more work.
+Finish = Callable[[Any], Any]
 
 
 class _Repeat(NamedTuple):
     """Each entry of the three lists starts with the index of a leaf."""
 
-    program: Bound
-    sound_price: SoundPrice
-    scalars: list[tuple[int, Domain, int]]  # With its place in the input.
-    arrays: list[tuple[int, Domain, int, tuple[int, ...]]]  # The same, and its shape.
+    run: Run
+    finish: Finish
+    scalars: list[tuple[int, Domain, int | slice]]  # With its place in the input.
+    arrays: list[
+        tuple[int, Domain, slice, tuple[int, ...], Any]
+    ]  # The same, its shape, and the elements that go there.
     watched: list[tuple[int, Hashable]]  # Leaves that the plan depends on, which must be as they were.
+
+    def input_for(self, leaves: list[Any]) -> np.ndarray | None:
+        """The packed input with these numbers in it, or None if they call for another plan or for a remark."""
+        for index, before in self.watched:
+            if _exactly(leaves[index]) != before:
+                return None
+        floats = self.run.floats.copy()
+        for index, domain, place in self.scalars:
+            if not (isinstance(x := leaves[index], float) and domain.is_usual(x)):
+                return None
+            floats[place] = x
+        for index, domain, place, shape, elements in self.arrays:
+            x = leaves[index]
+            if type(x) is not np.ndarray or x.shape != shape or x.dtype != float:
+                return None
+            if not all(map(domain.is_usual, domain.witnesses(x))):
+                return None
+            floats[place] = x.ravel()[elements]
+        return floats
 
 
 _repeats: dict[Hashable, _Repeat] = {}
@@ -45,59 +73,70 @@ def _exactly(leaf: Numeric) -> Hashable:
     )
 
 
-def repeated(values: tuple[Any, Any, Any], tol: float | None) -> Array | None:
-    """The price of a contract, a model and a market, or None if no earlier call shows how."""
+def may_repeat(tol: object, method: object) -> bool:
+    return method is None and (tol is None or type(tol) is float)
+
+
+def repeated(values: Values, request: Hashable) -> Any:
+    """The answer, or None if no earlier call shows how. `request` tells apart the calls that have the same values."""
     leaves, structure = _flatten(values)
-    repeat = _repeats.get((structure, tol))
-    if repeat is None or not repeat.program.is_current():
+    repeat = _repeats.get((structure, request))
+    if repeat is None or not repeat.run.is_current() or (floats := repeat.input_for(leaves)) is None:
         return None
-    for index, before in repeat.watched:
-        if _exactly(leaves[index]) != before:
-            return None
-    floats = repeat.program.floats.copy()
-    for index, domain, place in repeat.scalars:
-        if not (isinstance(x := leaves[index], float) and domain.is_usual(x)):
-            return None
-        floats[place] = x
-    for index, domain, place, shape in repeat.arrays:
-        x = leaves[index]
-        if type(x) is not np.ndarray or x.shape != shape or x.dtype != float:
-            return None
-        if not all(map(domain.is_usual, domain.witnesses(x))):
-            return None
-        floats[place : place + x.size] = x.ravel()
-    return repeat.sound_price(repeat.program.run(floats))
+    if (answer := repeat.finish(repeat.run.again(floats))) is None:
+        _repeats.pop((structure, request), None)  # The next call would most likely be in vain too.
+    return answer
 
 
-def remember(values: tuple[Any, Any, Any], tol: float | None, job: tuple[Problem, Engine, AnyMethod, float]) -> None:
-    """After a call has succeeded. `job` has its checked problem, its engine, the method asked for and its tolerance."""
-    problem, engine, requested, tolerance = job
-    if not engine.is_repeatable(problem):
+def remember(
+    values: Values, request: Hashable, problem: Problem, engine: Engine, journal: list[Any], finish: Finish
+) -> None:
+    """After a plain call of this checked problem, if its journal shows one run of one program and nothing else."""
+    placing = journal[0] if len(journal) == 2 and type(journal[0]) is Placing else None
+    is_one_run = len(journal) == 1 + (placing is not None) and type(journal[-1]) is Run
+    if not is_one_run or not engine.is_repeatable(problem):
         return
-    leaves, _, description = describe(problem)
-    tiling = engine.tiling_of(problem)
-    if description.has_functions or not runs_whole(problem, problem.shape, tiling):
+    (leaves, _, description), (given, structure), run = describe(problem), _flatten(values), journal[-1]
+    if description.has_functions or len(given) != len(leaves) or not run.is_current():
         return
-    given, structure = _flatten(values)
-    if len(given) != len(leaves) or not all(isinstance(x, float | np.ndarray) for x in given):
+    if not all(isinstance(x, float | np.ndarray) for x in given):
         return
-    padded = engine.padded(problem)
-    program, sound_price = engine.bound(padded, engine.plan(padded), tolerance, requested)
-    if not program.is_current():
-        return
-    places = dict(zip((leaf.name for leaf in describe(padded)[2]), program.places, strict=False))
-    repeat = _Repeat(program, sound_price, [], [], [])
+    if placing is not None:
+        finish = functools.partial(_merged, finish, placing, problem.shape)
+    places = dict(zip((leaf.name for leaf in describe(run.first)[2]), run.places(), strict=False))
+    repeat, free = _Repeat(run, finish, [], [], []), engine.tiling_of(problem).free
     for index, (x, (name, domain, _)) in enumerate(zip(leaves, description, strict=True)):
         owner, _, field = name.partition(".")
         is_free = name in places and "." not in field and type(getattr(problem, owner))._rules is Value._rules
         if is_free and type(x) is float:
-            repeat.scalars.append((index, domain, places[name]))
-        elif is_free and name.startswith(tiling.free):
-            repeat.arrays.append((index, domain, places[name], x.shape))
+            # Greeks at expiry take more than one run: see `kinks.py`.
+            place, domain = places[name], _without_ends(domain) if field == "expiry" else domain
+            repeat.scalars.append((index, domain, place if place.stop > place.start + 1 else place.start))
+        elif is_free and name.startswith(free):
+            repeat.arrays.append((index, domain, places[name], x.shape, _elements(x.shape, problem.shape, placing)))
         elif all(map(domain.is_usual, domain.witnesses(np.asarray(x)))):
             repeat.watched.append((index, _exactly(x)))
         else:
             return
     if len(_repeats) >= _MOST_REPEATS:
         _repeats.clear()
-    _repeats[structure, tol] = repeat
+    _repeats[structure, request] = repeat
+
+
+@functools.cache
+def _without_ends(domain: Domain) -> Domain:
+    return dataclasses.replace(domain, strict=True)
+
+
+def _elements(own: tuple[int, ...], shape: tuple[int, ...], placing: Placing | None) -> np.ndarray | slice:
+    """Which elements of a field of shape `own` the program's input holds, in their order there."""
+    if placing is None:
+        return slice(None)
+    return np.broadcast_to(np.arange(np.prod(own)).reshape(own), shape).ravel()[placing.members.ravel()]
+
+
+def _merged(finish: Finish, placing: Placing, shape: tuple[int, ...], result: Any) -> Array | None:
+    """The prices of a piece, in the shape of the batch that it holds."""
+    if (prices := finish(result)) is None:
+        return None
+    return to_device(merge(shape, [placing], [prices]))

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxprice.numerics.precision import Numeric
+from jaxprice.runtime import journal
 from jaxprice.runtime.pytree import ALL_AXES, Leaf, batch_shape, describe
 from jaxprice.runtime.tiles import Batched, Tiling, fill_tiles, group_labels, shared_fields
 
@@ -35,6 +36,7 @@ class Placing(NamedTuple):
     shape: tuple[int, ...]
     indices: np.ndarray
     places: np.ndarray
+    members: np.ndarray  # The flat index of the element in each place, spare places too.
 
 
 def runs_whole(value: Batched, shape: tuple[int, ...], tiling: Tiling) -> bool:
@@ -72,7 +74,7 @@ def split(value: B, shape: tuple[int, ...], tiling: Tiling) -> Iterator[tuple[B,
             for x, leaf, varies in zip(leaves, description, spread, strict=True)
         ]
         piece = structure.unflatten(own)
-        placing = Placing(own_shape, indices, places)
+        journal.note(placing := Placing(own_shape, indices, places, rows))
         yield piece.in_tiles() if tiles > 1 else piece, placing
 
 

@@ -36,7 +36,8 @@ def in_lanes(rows: V, indices: np.ndarray, lanes: int) -> Iterator[tuple[V, Plac
     for start in range(0, len(indices), lanes):
         own = indices[start : start + lanes]
         members = own if len(own) == lanes else np.resize(own, lanes)
-        yield map_rows(lambda x, members=members: x[members], rows), Placing((lanes,), own, np.arange(len(own)))  # type: ignore[misc]
+        placing = Placing((lanes,), own, np.arange(len(own)), members)
+        yield map_rows(lambda x, members=members: x[members], rows), placing  # type: ignore[misc]
 
 
 def over_lanes(kernel: Callable[[V], PyTree], value: V, shape: tuple[int, ...], lanes: int) -> PyTree:

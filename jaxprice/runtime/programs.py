@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jaxlib
@@ -17,7 +17,7 @@ from jax.extend.backend import get_default_device, register_backend_cache
 
 from jaxprice.numerics.kernels import one_kernel
 from jaxprice.numerics.precision import as_float, float_type, in_float64
-from jaxprice.runtime import activity
+from jaxprice.runtime import activity, journal
 from jaxprice.runtime.executables import load_or_compile
 from jaxprice.runtime.keys import key_of
 from jaxprice.runtime.tracing import concretely, flattened, is_untraced
@@ -109,9 +109,6 @@ class _Programs:
         self._locks.clear()
 
 
-_programs_of: dict[Callable[..., Any], _Programs] = {}
-
-
 def _is_index(leaf: Any) -> bool:
     return getattr(leaf, "dtype", None) == np.int32
 
@@ -145,7 +142,7 @@ def _joined(floats: list[Any]) -> np.ndarray:
     """One array of them all. JAX copies an argument again unless it is aligned, which matters if it is large."""
     if (size := sum(map(len, floats))) < _LEAST_ALIGNED:
         return np.concatenate(floats, dtype=float_type())
-    room = np.empty(size + _ALIGNMENT, float_type())
+    room: np.ndarray = np.empty(size + _ALIGNMENT, float_type())
     start = -room.ctypes.data % _ALIGNMENT // room.itemsize
     return np.concatenate(floats, out=room[start : start + size])
 
@@ -198,44 +195,42 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         with concretely():
             found = latest.get(spec)
             try:
-                if found is not None and found[0] == trace_context():
-                    return found[1](numbers, counts)
-                return programs.run(spec, numbers, counts)
+                if found is None or found[0] != trace_context():
+                    journal.note(None)  # The next call will find the program, and note it.
+                    return programs.run(spec, numbers, counts)
+                journal.note(Run(programs, programs.generation, spec, *found, first, numbers, counts))
+                return found[1](numbers, counts)
             except Exception:
                 if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):  # type: ignore[attr-defined]
                     raise
             return jax.jit(packed, static_argnums=0)(spec, numbers, counts)  # Only `jit` can say where a NaN arose.
 
-    _programs_of[call] = programs
     return call
 
 
-class Bound:
-    """The program that a concrete call of a `compiled` function has just run, to run again on other numbers.
+class Run(NamedTuple):
+    """A concrete call of a `compiled` function, to run again on other numbers. `floats` is its packed input."""
 
-    `floats` is its packed input, and `places` says where each leaf of the arguments starts in that.
-    """
+    programs: _Programs
+    generation: int
+    spec: Spec
+    settings: Hashable
+    program: Program
+    first: Any  # The first argument.
+    floats: np.ndarray
+    indices: np.ndarray | None
 
-    def __init__(
-        self, function: Any, first: Any, *rest: Any, serial: bool = False, quick_compile: bool = False, **options: Any
-    ) -> None:
-        leaves, structure = _flat_arguments(first, rest)
-        packing = _packing(leaves)
-        assert packing is not None
-        forms, self.floats, self._counts = packing
-        self.places = _starts(forms)
-        self._programs = _programs_of[function]
-        self._found = self._programs.latest.get((structure, forms, tuple(options.items()), serial, quick_compile))
-        self._generation = self._programs.generation
+    def places(self) -> list[slice]:
+        """Where each leaf of the arguments lies in its packed array."""
+        forms = self.spec[1]
+        return [slice(start, start + math.prod(shape)) for (shape, _), start in zip(forms, _starts(forms), strict=True)]
 
     def is_current(self) -> bool:
         """Whether JAX's settings are as they were, nothing is being traced, and no cache has been cleared."""
-        found = self._found
-        is_kept = found is not None and self._generation == self._programs.generation
-        return bool(is_kept and found[0] == trace_context() and is_untraced())  # type: ignore[index]
+        return self.generation == self.programs.generation and self.settings == trace_context() and is_untraced()
 
-    def run(self, floats: np.ndarray) -> Any:
-        return self._found[1](floats, self._counts)  # type: ignore[index]
+    def again(self, floats: np.ndarray) -> Any:
+        return self.program(floats, self.indices)
 
 
 def fetch_soon(array: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxprice.engines.exchange import AnyPayoff, ExchangePayoff
 from jaxprice.engines.legs import Exchange, exchange
 from jaxprice.engines.problem import Problem
 from jaxprice.market.curves import PiecewiseConstant
+from jaxprice.models.base import is_built_in
 from jaxprice.runtime.pytree import replaced
 from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
 
@@ -43,8 +44,7 @@ class ExchangeEngine(Engine[Layout, Sizes]):
         return {"serial": self.serial(plan), "quick_compile": quick_compile}
 
     def is_repeatable(self, problem: Problem) -> bool:
-        is_ours = type(problem.model).__module__.startswith("jaxprice.")
-        return is_ours and type(problem.contract) in (European, Digital, Asian)
+        return is_built_in(problem.model) and type(problem.contract) in (European, Digital, Asian)
 
     def serial(self, plan: Layout) -> bool:
         return math.prod(plan.sizes) <= _SERIAL_ELEMENTS

@@ -7,13 +7,13 @@ that a plain call with nothing flagged never compiles the second.
 
 import functools
 import math
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.engines.base import Estimate, SoundPrice, estimate_of
+from jaxprice.engines.base import Estimate, estimate_of
 from jaxprice.engines.black.european import FREE, ExchangeEngine
 from jaxprice.engines.fourier import contour, midpoint
 from jaxprice.engines.methods import Fourier, filled
@@ -22,7 +22,7 @@ from jaxprice.models.capabilities import has_affine_step
 from jaxprice.numerics.loops import map_where
 from jaxprice.numerics.precision import Numeric
 from jaxprice.numerics.rounding import round_up
-from jaxprice.runtime.programs import Bound, compiled, fetch_soon
+from jaxprice.runtime.programs import compiled, fetch_soon
 from jaxprice.runtime.refinement import refined
 from jaxprice.runtime.tiles import Layout, Tiling, over_tiles, pick
 
@@ -84,13 +84,8 @@ class OneIntegral(ExchangeEngine[Fourier]):
         least = _CONTOUR_NODES if problem.is_tiled else 0
         return plan, filled(requested, nodes=nodes, contour_nodes=max(method.contour_nodes or 0, least))
 
-    def bound(self, problem: Problem, plan: Layout, tol: float, requested: Fourier) -> tuple[Bound, SoundPrice]:
-        options: dict[str, Any] = {
-            "nodes": _plain_sizes(requested)[0].nodes,
-            "reversible": False,
-            **self.compile_options(problem, plan),
-        }
-        return Bound(_on_even_nodes, problem, plan, tol, **options), _unless_flagged
+    def sound_price(self, result: tuple[Array, ...]) -> Array | None:
+        return None if np.count_nonzero(fetch_soon(result[2]) & (_MISSED | _WING)) else result[0]
 
     def one_pass_sizes(self, requested: Fourier) -> Fourier | None:
         return _ONE_PASS if requested.nodes is None and requested.contour_nodes is None else None
@@ -98,10 +93,6 @@ class OneIntegral(ExchangeEngine[Fourier]):
     def one_pass(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> tuple[Array, Array]:
         price, error, status = _on_even_nodes(problem, plan, tol, nodes=cast(int, method.nodes), reversible=False)
         return price, jnp.where(status & (_MISSED | _WING), jnp.inf, error)
-
-
-def _unless_flagged(found: tuple[Array, ...]) -> Array | None:
-    return None if np.count_nonzero(fetch_soon(found[2]) & (_MISSED | _WING)) else found[0]
 
 
 # These three are cached, since making a method object costs a tenth of a small call.

@@ -12,7 +12,7 @@ series, and a call follows by parity.
 
 A floating strike is a fixed one with the asset as numeraire and time reversed.
 
-A characteristic function has the axes (frequency, run).
+A characteristic function has the axes (run, frequency).
 """
 
 import math
@@ -35,12 +35,13 @@ from jaxprice.engines.recursion.ranges import tail_probability
 from jaxprice.engines.romberg import Sampled
 from jaxprice.engines.tails import tail_bounds
 from jaxprice.market.market import Market, log_growth, today_of
-from jaxprice.models.base import AffineModel
+from jaxprice.models.base import AffineModel, is_built_in
 from jaxprice.numerics import normal
 from jaxprice.numerics.derivatives import not_negative
-from jaxprice.numerics.elementary import cexp, cis, once, reciprocal, scale
+from jaxprice.numerics.elementary import cexp, cis, cos_turns, once, reciprocal, scale
 from jaxprice.numerics.loops import fold_first
 from jaxprice.numerics.precision import Numeric, as_float, epsilon
+from jaxprice.numerics.ratios import log1p_ratio
 
 # Each run's share of the frequencies. A smooth filter ends them, so that a density that is too sharp for the grid is
 # only blurred, and does not ring as far as the ends. The logarithm only ever lowers frequencies, so that does no harm.
@@ -104,6 +105,9 @@ class ArithmeticAsian(RecursionEngine):
         values = tuple(modes for modes in (128, 192, 384, 768, 1536, 3072) if modes**2 * periods <= _MOST_WORK)
         return {"modes": SizeChoices(values, first, traced)}
 
+    def is_repeatable(self, problem: Problem) -> bool:
+        return is_built_in(problem.model) and type(problem.contract) is Asian
+
     def _floats_needed(self, problem: Problem, method: Recursion) -> int:
         return int(32 * chosen(method.modes) ** 1.5)
 
@@ -127,25 +131,27 @@ class ArithmeticAsian(RecursionEngine):
         grid = (down + up) * as_float(np.arange(2 * count) + 0.5) / (2 * count) - down
         z = lax.complex(jnp.full_like(u, float(floats)), -u if floats else u)
 
-        band = np.arange(count)[:, None] / (count * _BANDS[: plan.runs])
+        band = np.arange(count) / (count * _BANDS[: plan.runs, None])
         filters = normal.cdf(as_float((_FILTER_CENTRE - band) / _FILTER_WIDTH))
         filters *= as_float(np.where(band == 0, 0.5, 1.0)) / count
-        to_grid = scale(cis(u * grid[0])[:, None], filters * as_float(np.where(band == 0, 2.0, 1.0) * count))
+        to_grid = once(scale(cis(u * grid[0]), filters * as_float(np.where(band == 0, 2.0, 1.0) * count)))
+        returns, spacing = once(jnp.expm1(grid)), 2 * math.pi / (down + up)
 
         def step(transform: Array, period: tuple[Array, Array, Array]) -> Array:
             later_share, start, end = period
             of_move = cexp(model.step(z, jnp.zeros_like(z), start, end)[0])
-            masses = jnp.fft.irfft(transform.conj() * to_grid, 2 * count, axis=0)
-            mapped = jnp.log1p(jnp.maximum(later_share * jnp.expm1(grid), epsilon() - 1))
-            return _transform_of(masses, mapped, u) * of_move[:, None]
+            masses = jnp.fft.irfft(transform.conj() * to_grid, 2 * count)
+            growth = jnp.maximum(later_share * returns, epsilon() - 1)
+            return _transform_of(masses, once(growth * log1p_ratio(growth) * spacing), count) * of_move
 
         start, periods = jnp.ones(filters.shape, z.dtype), (later_shares, terms.starts, terms.ends)
-        transform = fold_first(terms.periods, jax.checkpoint(step, prevent_cse=False), start, periods, reverse=True)
+        turn = jax.checkpoint(step, prevent_cse=False)
+        transform = fold_first(terms.periods, turn, start, periods, reverse=True, reversible=plan.reversible)
 
         strike = jnp.atleast_1d(terms.strike / jnp.where(mean > 0, mean, 1.0))
         coefficients = _put_coefficients(strike, u, -down, up) * (2 * count / (down + up))
         weighted = jnp.stack([transform.real, transform.imag]) * filters
-        put = einsum("cul,cwu->lw", weighted, jnp.stack([coefficients.real, coefficients.imag]))
+        put = einsum("clu,cwu->lw", weighted, jnp.stack([coefficients.real, coefficients.imag]))
         # With a strike above the grid, or nothing left to fix, the put is its intrinsic value.
         put = jnp.where((strike >= jnp.exp(up)) | (mean <= 0), jnp.maximum(terms.strike - mean, 0.0), mean * put)
         values = market.discount(option.expiry) * (put + jnp.where(terms.right > 0, mean - terms.strike, 0.0))
@@ -154,17 +160,25 @@ class ArithmeticAsian(RecursionEngine):
         return TileResult(not_negative(values[0]), error, gap[:, None], jnp.zeros_like(gap))
 
 
-def _transform_of(masses: Array, points: Array, u: Array) -> Array:
-    """Per run, the sum of `masses exp(i u points)` for evenly spaced `u` from 0.
+def _transform_of(masses: Array, angles: Array, count: int) -> Array:
+    """Per run, the sum of `masses exp(i k angles)` for each `k` from 0 to `count - 1`.
 
-    Each frequency is a multiple of a block plus a frequency within the first block. So two tables of waves, each as
-    long as the root of the number of frequencies, and one matrix product give them all.
+    Each `k` is the centre of a block, plus or minus an offset. So two tables of waves, each about as long as the root
+    of `count`, and one matrix product give them all.
     """
-    block = math.isqrt(len(u) - 1) + 1
-    turns = once(cis(jnp.append(u[::block], u[:block])[:, None] * once(points)))
-    waves = jnp.stack([turns.real, turns.imag])
-    parts = einsum("caq,dblq->cdabl", waves[:, :-block], waves[:, -block:, None] * masses.T)
-    return lax.complex(parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0]).reshape(-1, masses.shape[1])[: len(u)]
+    half = math.isqrt(count - 1) + 1
+    centres, offsets = np.arange(half - 0.5, count + half - 1, 2 * half), np.arange(half) + 0.5
+    # A sine is a cosine a quarter of a turn later. The axes are (cosine or sine, centre, point) and (point, column).
+    lags = np.array([0.0, 0.25])
+    turns = angles / (2 * math.pi)
+    of_centres = once(cos_turns(as_float(centres)[:, None] * turns - as_float(lags)[:, None, None]))
+    of_offsets = cos_turns(turns[:, None] * as_float(np.tile(offsets, 2)) - as_float(np.repeat(lags, half)))
+    sums = einsum("lcaq,qb->lcab", masses[:, None, None] * of_centres, of_offsets)
+    even, odd = (
+        lax.complex(sums[:, 0, :, :half], sums[:, 1, :, :half]),
+        lax.complex(-sums[:, 1, :, half:], sums[:, 0, :, half:]),
+    )
+    return jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1).reshape(len(masses), -1)[:, :count]
 
 
 def _put_coefficients(strike: Array, u: Array, low: Array, high: Array) -> Array:

@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from jaxprice.contracts.schedule import date_count, fixing_count, listed_dates
 from jaxprice.engines.barriers.certain import better_of
-from jaxprice.engines.methods import Recursion, filled
+from jaxprice.engines.methods import Recursion
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.recursion.barrier_interval import BarrierProblem
 from jaxprice.engines.recursion.engine import RecursionEngine, SizeChoices, TileResult, choices_from_rows, chosen
@@ -54,8 +54,8 @@ _GAP_WEIGHTS = np.array([0.0, 1.25, 0.05])
 _DAMPING = 11.0
 # Modes, levels and terms.
 _SIZES = (128, 52, 10), (288, 72, 16), (304, 124, 18), (576, 152, 22)
-# From this `tol` up, a third of the work of the first row is as a rule enough.
-_LOOSE_TOL, _LOOSE_SIZES = 1e-5, {"modes": 96, "levels": 40, "terms": 8}
+# For a loose `tol`, a third of the work of the first row is as a rule enough.
+_LOOSE_SIZES = 96, 40, 8
 
 
 def _first_date(
@@ -188,15 +188,7 @@ class AverageBarrier(RecursionEngine):
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         # With few dates each one's kink is sharp, and a finer grid costs little.
         first = int(date_count(problem.contract) <= 6)
-        return choices_from_rows(problem, ("modes", "levels", "terms"), _SIZES, first, traced=(288, 72, 16))
-
-    def first_sizes(self, problem: Problem, tol: float, requested: Recursion) -> Recursion:
-        choices = self.size_choices(problem)
-        if tol >= _LOOSE_TOL and choices["modes"].first == _SIZES[0][0]:
-            requested = filled(
-                requested, **{name: min(size, choices[name].first) for name, size in _LOOSE_SIZES.items()}
-            )
-        return super().first_sizes(problem, tol, requested)
+        return choices_from_rows(problem, ("modes", "levels", "terms"), _SIZES, first, (288, 72, 16), _LOOSE_SIZES)
 
     def _floats_needed(self, problem: Problem, method: Recursion) -> int:
         modes, levels, terms = map(chosen, (method.modes, method.levels, method.terms))

@@ -25,7 +25,7 @@ from jax import Array
 
 from jaxprice.contracts.schedule import date_times, listed_dates
 from jaxprice.engines.barriers.certain import better_of, certain_value
-from jaxprice.engines.methods import Recursion, filled
+from jaxprice.engines.methods import Recursion
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.recursion.barrier_interval import BarrierInterval, BarrierProblem, HalfOpenInterval
 from jaxprice.engines.recursion.engine import ONE_TERM, RecursionEngine, SizeChoices, TileResult, choices_from_rows
@@ -40,8 +40,7 @@ from jaxprice.runtime.tracing import is_traced
 
 # Modes and terms.
 _SIZES = (48, 12), (96, 24), (160, 32), (256, 36), (384, 40)
-# Under a Lévy model, a tighter `tol` than this starts from more modes.
-_TIGHT_TOL, _TIGHT_MODES = 1e-7, 128
+_LOOSE_SIZES = 32, 8
 
 
 def barrier_result(
@@ -69,13 +68,8 @@ class DiscreteBarrier(RecursionEngine):
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
-            return {"modes": SizeChoices((96, 256, 512, 1024), first=96, traced=256), "terms": ONE_TERM}
-        return choices_from_rows(problem, ("modes", "terms"), _SIZES, first=0, traced=(144, 20))
-
-    def first_sizes(self, problem: Problem, tol: float, requested: Recursion) -> Recursion:
-        if problem.model.traits.independent_increments and tol < _TIGHT_TOL:
-            requested = filled(requested, modes=_TIGHT_MODES)
-        return super().first_sizes(problem, tol, requested)
+            return {"modes": SizeChoices((96, 256, 512, 1024), first=96, traced=256, tight=128), "terms": ONE_TERM}
+        return choices_from_rows(problem, ("modes", "terms"), _SIZES, first=0, traced=(144, 20), loose=_LOOSE_SIZES)
 
     def _usual_wrap_period(self, problem: BarrierProblem) -> float:
         """An interval with an open end is lengthened until one period's move fits, so the least period serves it."""

@@ -33,6 +33,10 @@ _MOST_DEGREES, _MOST_GIGABYTES = 1024, 2
 _PIECE_WIDTH = 64
 # Below this `2 kappa theta / sigma²`, the variance spends so long near 0 that the smallest sizes seldom meet `tol`.
 _GENTLE_FELLER = 0.9
+_TIGHT_TOL, _LOOSE_TOL = 1e-7, 1e-5
+
+# One value for each size of an engine.
+Row = tuple[int, ...]
 
 
 class TileResult(NamedTuple):
@@ -50,6 +54,11 @@ class SizeChoices(NamedTuple):
     values: tuple[int, ...]
     first: int  # What a plain call tries first.
     traced: int  # What a call under `jit` takes. It cannot try again, so this is more generous.
+    loose: int | None = None  # What a plain call tries first instead, if its `tol` is loose.
+    tight: int | None = None  # The same if it is tight.
+
+    def first_for(self, tol: float) -> int:
+        return (self.loose if tol >= _LOOSE_TOL else self.tight if tol < _TIGHT_TOL else None) or self.first
 
 
 # The variance terms of a Lévy model, which has no variance.
@@ -95,6 +104,11 @@ class RecursionEngine(Engine[RecursionPlan, Recursion]):
     def plan(self, problem: Problem) -> RecursionPlan:
         return plan_periods(problem, lay_out(problem, self.tiling_of(problem)))
 
+    def solve(
+        self, problem: Problem, plan: RecursionPlan, tol: float, requested: Recursion
+    ) -> tuple[Estimate, Recursion]:
+        return super().solve(problem, dataclasses.replace(plan, reversible=False), tol, requested)
+
     def for_derivatives(self, plan: RecursionPlan) -> RecursionPlan:
         return dataclasses.replace(plan, runs=1)
 
@@ -132,7 +146,7 @@ class RecursionEngine(Engine[RecursionPlan, Recursion]):
         return self._sized(problem, requested, sizes, self._usual_wrap_period(problem) + 1)
 
     def first_sizes(self, problem: Problem, tol: float, requested: Recursion) -> Recursion:
-        sizes = {name: choices.first for name, choices in self.size_choices(problem).items()}
+        sizes = {name: choices.first_for(tol) for name, choices in self.size_choices(problem).items()}
         return self._sized(problem, requested, sizes, self._usual_wrap_period(problem))
 
     def larger_sizes(
@@ -165,15 +179,17 @@ class RecursionEngine(Engine[RecursionPlan, Recursion]):
 
 
 def choices_from_rows(
-    problem: Problem, names: tuple[str, ...], rows: tuple[tuple[int, ...], ...], first: int, traced: tuple[int, ...]
+    problem: Problem, names: tuple[str, ...], rows: tuple[Row, ...], first: int, traced: Row, loose: Row | None = None
 ) -> dict[str, SizeChoices]:
     """Choices from a table with one column for each name, starting at its row `first`.
 
-    The smallest row is skipped under a model that is far from the Feller condition.
+    The smallest row is skipped under a model that is far from the Feller condition. Where it is not skipped, a loose
+    `tol` starts from the still smaller sizes in `loose`.
     """
     first = max(first, int(feller_ratio(problem.model) < _GENTLE_FELLER))
-    columns = zip(names, zip(*rows, strict=True), traced, strict=True)
-    choices = {name: SizeChoices(values, values[first], usual) for name, values, usual in columns}
+    smaller = loose if loose and not first else (None,) * len(names)
+    columns = zip(names, zip(*rows, strict=True), traced, smaller, strict=True)
+    choices = {name: SizeChoices(values, values[first], usual, least) for name, values, usual, least in columns}
     return {**choices, "terms": ONE_TERM} if problem.model.traits.independent_increments else choices
 
 

@@ -47,6 +47,7 @@ class RecursionPlan:
     groups: np.ndarray | None = None
     examples: np.ndarray | None = None
     runs: int = field(default=4, metadata={"static": True})  # 1 leaves out the error estimate.
+    reversible: bool = field(default=True, metadata={"static": True})  # Whether reverse mode has to work.
 
 
 def plan_periods(problem: Problem, layout: Layout) -> RecursionPlan:
@@ -87,6 +88,7 @@ class Periods(Generic[Matrix]):
         condense: Callable[[Any], Matrix] | None = None,
     ) -> None:
         self._contract, self._groups, self._build = problem.contract, plan.groups, build
+        self._reversible = plan.reversible
         self._all_equal = plan.examples is not None and plan.groups is None
         if self._all_equal:  # None of these dates is today, so they are taken without a derivative by today's date.
             times = date_times(problem.contract)
@@ -143,7 +145,8 @@ class Periods(Generic[Matrix]):
         turn = body if self._all_equal else jax.checkpoint(body, prevent_cse=False)
         periods = np.arange(count, dtype=np.int32), self._carries, extras
         if type(getattr(self._contract, "dates", None)) is PaddedDates:
-            return fold_first(date_count(self._contract) - 1, turn, state, periods, reverse=backwards)
+            used = date_count(self._contract) - 1
+            return fold_first(used, turn, state, periods, reverse=backwards, reversible=self._reversible)
         if large and count > 20 * _BLOCK:  # Blocks cost a quarter more time, so a few are not worth it.
             return scan_in_blocks(lambda *both: (turn(*both), None), state, periods, _BLOCK, reverse=backwards)
         return fold_first(count, turn, state, periods, reverse=backwards)
