@@ -28,8 +28,8 @@ AMERICANS = {
 }
 
 
-def under_a(contract: Any) -> Priced:
-    return Priced(contract, partial(heston, A), MARKET)
+def under_a(contract: Any, tol: float | None = None) -> Priced:
+    return Priced(contract, partial(heston, A), MARKET, tol=tol)
 
 
 def peer_barrier(dates: int, nudge: float) -> float:
@@ -39,13 +39,13 @@ def peer_barrier(dates: int, nudge: float) -> float:
 
 def heston_barriers() -> Iterator[Race]:
     for dates, (*_, value) in BARRIERS.items():
-        ours, peer = under_a(knock_out(dates)), partial(peer_barrier, dates)
+        ours, peer = under_a(knock_out(dates), tol=1e-5), partial(peer_barrier, dates)
         yield Race(f"Heston barrier, {dates} dates", ours, "foureng CTMC", peer, value)
 
 
 def asian_barriers() -> Iterator[Race]:
     for dates, value in ASIAN_BARRIERS.items():
-        ours = Priced(knock_out(dates, jp.AsianBarrier, include_spot=True), partial(heston, A), MARKET, tol=1e-5)
+        ours = under_a(knock_out(dates, jp.AsianBarrier, include_spot=True), tol=1e-5)
         peer = partial(peer_barrier, dates)
         yield Race(f"Asian barrier, {dates} dates", ours, "foureng's plain barrier", peer, value, BARRIERS[dates][2])
 
