@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxprice.engines.methods import Method
 from jaxprice.engines.problem import Problem
+from jaxprice.numerics.loops import Mode
 from jaxprice.numerics.precision import Numeric, epsilon
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.refinement import refined
@@ -133,6 +134,10 @@ class Engine(Generic[Plan, Sizes]):
 
     def for_derivatives(self, plan: Plan) -> Plan:
         """The plan without the work that only serves the error estimate."""
+        return plan
+
+    def in_mode(self, plan: Plan, mode: Mode) -> Plan:
+        """The plan of a plain call, which is known to be differentiated in this mode alone."""
         return plan
 
     def for_greeks(self, problem: Problem, plan: Plan, requested: Sizes, method: Sizes) -> tuple[Plan, Sizes]:

@@ -51,7 +51,7 @@ def _backwards(model: HasAffineStep, turn: Callable[..., State], times: Array, l
         return turn(state, loads.make(period[0]), *period[1:])
 
     periods = loads.exposures, times[:-1], times[1:]
-    return fold_first(loads.periods, step, state, periods, reverse=True, reversible=False)
+    return fold_first(loads.periods, step, state, periods, reverse=True, mode="forward")
 
 
 def at_initial_state(model: HasAffineStep, slope: Array) -> Array:

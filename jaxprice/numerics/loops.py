@@ -3,16 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.numerics.adjoint import loop_with_adjoint
 from jaxprice.numerics.precision import PyTree
 
 T = TypeVar("T")
+# The modes in which a loop of traced length must be differentiable. "forward" also serves for no derivatives at all.
+Mode = Literal["any", "forward", "reverse"]
 
 
 @jax.custom_batching.custom_vmap
@@ -55,12 +58,12 @@ def scan_in_blocks(step: Callable[..., Any], state: T, items: PyTree, most: int,
 
 
 def fold_first(
-    count: int | Array, step: Callable[[T, Any], T], state: T, items: PyTree, *, reverse: bool, reversible: bool = True
+    count: int | Array, step: Callable[[T, Any], T], state: T, items: PyTree, *, reverse: bool, mode: Mode = "any"
 ) -> T:
     """Fold `step` over the first `count` of the `items`, where `count` may be traced. The others cost next to nothing.
 
-    A loop of traced length has forward-mode derivatives only. The `reversible` form skips idle blocks of items instead,
-    and reverse mode stores one state per block.
+    A loop of traced length has forward-mode derivatives only, unless it has an adjoint of its own. The form for "any"
+    mode skips idle blocks of items instead, and reverse mode stores one state per block.
     """
     if isinstance(count, int):
         first = jax.tree.map(lambda x: x[:count], items)
@@ -71,9 +74,11 @@ def fold_first(
         index = count - 1 - turn if reverse else turn
         return step(state, jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), items))
 
-    if not reversible:
-        return lax.fori_loop(0, count, take, state)
     slots = len(jax.tree.leaves(items)[0])
+    if mode != "any":
+        return (
+            lax.fori_loop(0, count, take, state) if mode == "forward" else loop_with_adjoint(count, slots, take, state)
+        )
     length = 1 << math.isqrt(slots // 2).bit_length() - 1
 
     def unless_done(work: Callable[[Array, T], T], state: T, turn: Array) -> tuple[T, None]:

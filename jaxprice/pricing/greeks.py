@@ -226,9 +226,16 @@ def _of_piece(
         return replace(result, model=_by_tables(piece, engine, tol, method))
     padded = _padded(piece, engine, names)
     plan, method = engine.for_greeks(padded, engine.plan(padded), requested, method)
+    plan = engine.in_mode(plan, "reverse" if _is_reversed(padded, engine, names) else "forward")
     options = _compile_options(padded, engine, plan, names)
     tol = tol if _SECOND_ORDER.isdisjoint(names) else engine.curvature_tol(piece, tol, price)
     return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, **options)
+
+
+def _is_reversed(problem: Problem, engine: Engine, names: tuple[str, ...]) -> bool:
+    """Without the model's parameters there are few directions, and forward mode compiles in less time."""
+    suits = (engine.prefers_reverse and math.prod(problem.shape) == 1) or has_tables(problem.model)
+    return "model" in names and suits
 
 
 @compiled
@@ -242,9 +249,7 @@ def _greeks(
     method: AnyMethod,
     names: tuple[str, ...],
 ) -> Greeks:
-    # Without the model's parameters there are few directions, and forward mode compiles in less time.
-    reverse = engine.prefers_reverse and "model" in names and math.prod(problem.shape) == 1
-    reverse |= "model" in names and has_tables(problem.model)
+    reverse = _is_reversed(problem, engine, names)
 
     def price_at(moves: Moves) -> tuple[Array, Array]:
         """The prices. Any deviations follow them on a first axis, unless each would cost a reverse pass of its own."""

@@ -199,13 +199,17 @@ def _time_value(
 
         turns: np.ndarray = np.arange(_most_steps(nodes), dtype=float_type())
         steps = largest_in_batch(period.steps.max()) - 1
-        values = fold_first(steps, step_back, period.last_step(later), turns, reverse=False, reversible=reverse)
+        values = fold_first(
+            steps, step_back, period.last_step(later), turns, reverse=False, mode="any" if reverse else "forward"
+        )
         return _Layer(values, period.spots, period.spacing)
 
     spot = problem.market.spot
     blank = jnp.zeros((nodes, len(spot)))
     layer = _Layer(blank, blank + jnp.arange(1, nodes + 1)[:, None], jnp.ones_like(spot))
-    layer = fold_first(largest_in_batch(count), through, layer, periods, reverse=True, reversible=reverse)
+    layer = fold_first(
+        largest_in_batch(count), through, layer, periods, reverse=True, mode="any" if reverse else "forward"
+    )
     # Today's spot is on the middle node. If it is exercised there, the spots around it must not blur its Greeks.
     stopped = isinstance(problem.contract, American) & (layer.values[nodes // 2] == 0)
     return jnp.where(stopped, 0.0, layer.at(spot[None])[0])

@@ -146,7 +146,7 @@ class ArithmeticAsian(RecursionEngine):
 
         start, periods = jnp.ones(filters.shape, z.dtype), (later_shares, terms.starts, terms.ends)
         turn = jax.checkpoint(step, prevent_cse=False)
-        transform = fold_first(terms.periods, turn, start, periods, reverse=True, reversible=plan.reversible)
+        transform = fold_first(terms.periods, turn, start, periods, reverse=True, mode=plan.mode)
 
         strike = jnp.atleast_1d(terms.strike / jnp.where(mean > 0, mean, 1.0))
         coefficients = _put_coefficients(strike, u, -down, up) * (2 * count / (down + up))

@@ -96,6 +96,8 @@ class DiscreteBarrier(RecursionEngine):
         held = discount * span.holds_forward()
         legs = held * jnp.stack([jnp.atleast_1d(option.strike), jnp.ones_like(held)])
         rebate_discounts = market.discount(option.paid_at(times)) * option.is_rebate
+        # With several strikes the sweep is transposed, which only a loop of known length can be.
+        plan = plan if payoffs.shape[2] == 1 else self.in_mode(plan, "any")
         periods = Periods[Array | Condensed](problem, plan, times[:-1], times[1:], basis.matrix, basis.condensed)
         one, remainder, far_values = span.one(), basis.far_field.remainder_series()[..., None], span.far_values(times)
 

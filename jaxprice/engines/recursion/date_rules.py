@@ -49,7 +49,7 @@ from jaxprice.market.curves import has_curves
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.numerics import normal
 from jaxprice.numerics.elementary import cis, scale
-from jaxprice.numerics.loops import fold_first
+from jaxprice.numerics.loops import Mode, fold_first
 from jaxprice.numerics.precision import as_float, epsilon
 from jaxprice.runtime.pytree import replaced
 from jaxprice.runtime.tiles import lay_out
@@ -105,7 +105,7 @@ class _Schedule:
         cash, shares, carried = (x[index][region] for x in self.rules)
         return (cash + shares * spots[:, None]).T[:, None] + einsum("wij,jlw->ilw", carried, later)
 
-    def on_forward(self, spots: Array) -> tuple[Array, Array]:
+    def on_forward(self, spots: Array, mode: Mode) -> tuple[Array, Array]:
         """The layers today if each spot keeps to its forward, and per layer a bound on the value whatever it does."""
         layers = self.rules.cash.shape[-1]
 
@@ -120,7 +120,7 @@ class _Schedule:
 
         start = jnp.zeros((layers, 1, len(spots))), jnp.zeros(layers)
         count = self.last + 1 if len(self.times) > 1 else 1
-        return fold_first(count, step, start, np.arange(len(self.times), dtype=np.int32), reverse=True)
+        return fold_first(count, step, start, np.arange(len(self.times), dtype=np.int32), reverse=True, mode=mode)
 
     def in_doubt(self, spots: Array, down: Array, up: Array) -> Array:
         """Per spot, whether any later date has a level within these log-distances of the forward."""
@@ -145,9 +145,12 @@ def _steps_at(grid: PeriodicGrid, levels: Array) -> Array:
     return step + fade * (sawtooth + 0.5 + distance / grid.count - step)
 
 
-def _layers_today(problem: Problem, schedule: _Schedule, grid: PeriodicGrid, origin: Array, runs: int) -> Array:
+def _layers_today(
+    problem: Problem, schedule: _Schedule, grid: PeriodicGrid, origin: Array, plan: RecursionPlan
+) -> Array:
     """The recursion, which gives the axes (layer, run, spot). The grid's `x` is 0 on the forward of `origin`."""
     times, spots, terms = schedule.times, jnp.atleast_1d(problem.market.spot), grid.variance.terms
+    runs, indices = plan.runs, np.arange(len(times) - 1, dtype=np.int32)
     layers, relative_spots = schedule.rules.cash.shape[-1], jnp.exp(jnp.minimum(grid.points(), _LARGEST_EXPONENT))
     band = np.arange(grid.count // 2 + 1)[:, None] / (grid.count // 2 * RUN_SHARES[:runs, 0])
     filters = normal.cdf(as_float((_FILTER_CENTRE - band) / _FILTER_WIDTH))[:, None, :, None]
@@ -186,7 +189,7 @@ def _layers_today(problem: Problem, schedule: _Schedule, grid: PeriodicGrid, ori
         turn = step if schedule.is_even else step_if_due
         if shared is None:  # Reverse mode builds each period's matrices again, since they are too large to store.
             turn = jax.checkpoint(turn, prevent_cse=False)
-        spectrum = fold_first(schedule.periods, turn, spectrum, np.arange(len(times) - 1, dtype=np.int32), reverse=True)
+        spectrum = fold_first(schedule.periods, turn, spectrum, indices, reverse=True, mode=plan.mode)
     values = grid.expectation_at(spectrum, jnp.log(spots / origin), schedule.now, times[first])
     values = values.reshape(layers, runs, -1)
     return jnp.where(first > 0, schedule.at_spots(0, spots, values), values)
@@ -226,7 +229,7 @@ class DateRuleRecursion(RecursionEngine):
     def price_tile(self, problem: Problem, plan: RecursionPlan, tol: Array, method: Recursion) -> TileResult:
         contract, model, spots = problem.contract, problem.model, jnp.atleast_1d(problem.market.spot)
         schedule, held = _Schedule(problem), as_float(contract.layers_held())
-        certain, bounds = schedule.on_forward(spots)
+        certain, bounds = schedule.on_forward(spots, plan.mode)
         bound = lax.stop_gradient((jnp.abs(held) * bounds).sum())
         probability = tail_probability(problem, jnp.maximum(bound, 1e-30), tol, plan.runs)
 
@@ -243,7 +246,7 @@ class DateRuleRecursion(RecursionEngine):
         variance = VarianceBasis(model, chosen(method.terms), *life, 0.0)
         grid = PeriodicGrid(variance, count, low, (high - low) / count, 0.0)
 
-        values = einsum("i,ilw->lw", held, _layers_today(problem, schedule, grid, origin, plan.runs))
+        values = einsum("i,ilw->lw", held, _layers_today(problem, schedule, grid, origin, plan))
         errors, floor = truncation_errors(values), (2 * probability + 64 * epsilon()) * bound
         certain_error = jnp.where(lax.stop_gradient(schedule.in_doubt(spots, down, up)), jnp.inf, floor)
         price, error = better_of(

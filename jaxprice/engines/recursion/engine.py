@@ -19,6 +19,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.engines.recursion.periods import RecursionPlan, plan_periods
 from jaxprice.engines.recursion.variance import MOST_TERMS, feller_ratio
 from jaxprice.numerics import interval
+from jaxprice.numerics.loops import Mode
 from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.runtime.tiles import Tiling, heavy_tiling, lay_out, over_tiles
 
@@ -107,7 +108,10 @@ class RecursionEngine(Engine[RecursionPlan, Recursion]):
     def solve(
         self, problem: Problem, plan: RecursionPlan, tol: float, requested: Recursion
     ) -> tuple[Estimate, Recursion]:
-        return super().solve(problem, dataclasses.replace(plan, reversible=False), tol, requested)
+        return super().solve(problem, self.in_mode(plan, "forward"), tol, requested)
+
+    def in_mode(self, plan: RecursionPlan, mode: Mode) -> RecursionPlan:
+        return dataclasses.replace(plan, mode=mode)
 
     def for_derivatives(self, plan: RecursionPlan) -> RecursionPlan:
         return dataclasses.replace(plan, runs=1)

@@ -20,7 +20,7 @@ from jaxprice.contracts.schedule import PaddedDates, date_count, date_slots, dat
 from jaxprice.engines.problem import Problem
 from jaxprice.market.curves import has_curves
 from jaxprice.market.market import log_growth
-from jaxprice.numerics.loops import fold_first, scan_in_blocks
+from jaxprice.numerics.loops import Mode, fold_first, scan_in_blocks
 from jaxprice.runtime.tiles import Layout
 from jaxprice.runtime.tracing import is_traced
 
@@ -47,7 +47,7 @@ class RecursionPlan:
     groups: np.ndarray | None = None
     examples: np.ndarray | None = None
     runs: int = field(default=4, metadata={"static": True})  # 1 leaves out the error estimate.
-    reversible: bool = field(default=True, metadata={"static": True})  # Whether reverse mode has to work.
+    mode: Mode = field(default="any", metadata={"static": True})  # How the loop over the dates is differentiated.
 
 
 def plan_periods(problem: Problem, layout: Layout) -> RecursionPlan:
@@ -88,7 +88,7 @@ class Periods(Generic[Matrix]):
         condense: Callable[[Any], Matrix] | None = None,
     ) -> None:
         self._contract, self._groups, self._build = problem.contract, plan.groups, build
-        self._reversible = plan.reversible
+        self._mode = plan.mode
         self._all_equal = plan.examples is not None and plan.groups is None
         if self._all_equal:  # None of these dates is today, so they are taken without a derivative by today's date.
             times = date_times(problem.contract)
@@ -146,7 +146,7 @@ class Periods(Generic[Matrix]):
         periods = np.arange(count, dtype=np.int32), self._carries, extras
         if type(getattr(self._contract, "dates", None)) is PaddedDates:
             used = date_count(self._contract) - 1
-            return fold_first(used, turn, state, periods, reverse=backwards, reversible=self._reversible)
+            return fold_first(used, turn, state, periods, reverse=backwards, mode=self._mode)
         if large and count > 20 * _BLOCK:  # Blocks cost a quarter more time, so a few are not worth it.
             return scan_in_blocks(lambda *both: (turn(*both), None), state, periods, _BLOCK, reverse=backwards)
         return fold_first(count, turn, state, periods, reverse=backwards)
