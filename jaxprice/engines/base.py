@@ -136,6 +136,10 @@ class Engine(Generic[Plan, Sizes]):
         """The plan without the work that only serves the error estimate."""
         return plan
 
+    def reads_off_state(self, problem: Problem) -> bool:
+        """Whether today's spot and variance enter only after the method's costly part."""
+        return False
+
     def in_mode(self, plan: Plan, mode: Mode) -> Plan:
         """The plan of a plain call, which is known to be differentiated in this mode alone."""
         return plan

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from jaxprice.models.vol_table import VolTable, has_tables
 from jaxprice.numerics.derivatives import nan_unless
 from jaxprice.numerics.precision import Numeric, PyTree
 from jaxprice.numerics.promotion import with_usual_promotion
+from jaxprice.pricing.directions import DIRECTIONS, SECOND_ORDER, Greeks, differentiate
 from jaxprice.pricing.kinks import with_sides_at_expiry
-from jaxprice.pricing.moves import Moves, moved, rebuilt, zero_moves
+from jaxprice.pricing.moves import Moves, moved, rebuilt
 from jaxprice.pricing.price import Job, Valuation, as_valuation, on_device, prepare
 from jaxprice.pricing.repeats import may_repeat, remember, repeated
 from jaxprice.runtime.batching import merge, runs_whole, split
@@ -31,47 +32,7 @@ from jaxprice.runtime.journal import recorded
 from jaxprice.runtime.programs import compiled, fetch_soon
 from jaxprice.runtime.pytree import describe, replaced
 
-# Each Greek as the directions that the price is differentiated along.
-_DIRECTIONS: dict[str, tuple[str, ...]] = {
-    "price": (),
-    "delta": ("spot",),
-    "gamma": ("spot", "spot"),
-    "vega": ("vol",),
-    "theta": ("time",),
-    "rho": ("rate",),
-    "dividend_rho": ("dividend",),
-    "vanna": ("spot", "vol"),
-    "volga": ("vol", "vol"),
-    "model": ("model",),
-}
-_SECOND_ORDER = frozenset(name for name, ways in _DIRECTIONS.items() if len(ways) == 2)
 _KNOTS = 8
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Greeks:
-    """Plain derivatives of the price, per element, per unit and per year. Those not asked for are None.
-
-    `theta` is the passage of time. `rho` and `dividend_rho` shift the whole curve. `vega` is by `vol`, or by
-    `sqrt(v0)` under stochastic variance, and is None for a model with neither. `vanna` and `volga` are its derivatives
-    by the spot and by itself. `model` has the model's own class, and holds d price / d parameter.
-
-    If the method is simulation, `stderr` is a `Greeks` that holds one standard error of each derivative, and no price.
-    Otherwise it is None.
-    """
-
-    price: Numeric = None
-    delta: Numeric = None
-    gamma: Numeric = None
-    vega: Numeric = None
-    theta: Numeric = None
-    rho: Numeric = None
-    dividend_rho: Numeric = None
-    vanna: Numeric = None
-    volga: Numeric = None
-    model: Numeric = None
-    stderr: "Greeks | None" = None
 
 
 @with_usual_promotion
@@ -111,11 +72,11 @@ def valued_greeks(
 
 
 def _names(which: str | Iterable[str] | None) -> tuple[str, ...]:
-    names = tuple(_DIRECTIONS) if which is None else (which,) if isinstance(which, str) else tuple(which)
+    names = tuple(DIRECTIONS) if which is None else (which,) if isinstance(which, str) else tuple(which)
     for name in names:
-        if name not in _DIRECTIONS:
-            raise ValueError(f"which must name Greeks among {', '.join(_DIRECTIONS)}, but got {name!r:.80}")
-    return tuple(name for name in _DIRECTIONS if name in names)
+        if name not in DIRECTIONS:
+            raise ValueError(f"which must name Greeks among {', '.join(DIRECTIONS)}, but got {name!r:.80}")
+    return tuple(name for name in DIRECTIONS if name in names)
 
 
 def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
@@ -127,7 +88,7 @@ def _solve(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
 def _solve_at_spot(job: Job, names: tuple[str, ...]) -> tuple[Solution | None, Greeks]:
     known = None
     if 0 in job.shape:
-        result = _differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
+        result = differentiate(lambda moves: (jnp.zeros(job.shape), None), job.problem, names, reverse=False)[0]
     elif job.is_plain and (at_once := _in_one_pass(job, names)) is not None:
         known, result = at_once, at_once.derivatives
     elif job.is_plain:
@@ -167,7 +128,7 @@ def _if_converged(found: tuple[Greeks, Array]) -> Greeks | None:
 def _one_pass(
     problem: Problem, plan: PyTree, tol: Numeric, *, engine: Engine, method: AnyMethod, names: tuple[str, ...]
 ) -> tuple[Greeks, Array]:
-    return _differentiate(
+    return differentiate(
         lambda moves: engine.one_pass(moved(problem, moves), plan, tol, method), problem, names, reverse=False
     )
 
@@ -183,7 +144,7 @@ def _padded(piece: Problem, engine: Engine, names: tuple[str, ...]) -> Problem:
 def _compile_options(padded: Problem, engine: Engine, plan: PyTree, names: tuple[str, ...]) -> dict[str, bool]:
     """Programs with second derivatives take several times as long to compile."""
     options = engine.compile_options(padded, plan)
-    return options if _SECOND_ORDER.isdisjoint(names) else {**options, "quick_compile": True}
+    return options if SECOND_ORDER.isdisjoint(names) else {**options, "quick_compile": True}
 
 
 def _forward_names(problem: Problem, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -228,7 +189,7 @@ def _of_piece(
     plan, method = engine.for_greeks(padded, engine.plan(padded), requested, method)
     plan = engine.in_mode(plan, "reverse" if _is_reversed(padded, engine, names) else "forward")
     options = _compile_options(padded, engine, plan, names)
-    tol = tol if _SECOND_ORDER.isdisjoint(names) else engine.curvature_tol(piece, tol, price)
+    tol = tol if SECOND_ORDER.isdisjoint(names) else engine.curvature_tol(piece, tol, price)
     return _greeks(padded, plan, tol, None, engine=engine, method=method, names=names, **options)
 
 
@@ -258,7 +219,7 @@ def _greeks(
             return estimate.price, estimate.converged
         return jnp.concatenate([estimate.price[None], jnp.moveaxis(deviations, -1, 0)]), estimate.converged
 
-    result, converged = _differentiate(price_at, problem, names, reverse=reverse)
+    result, converged = differentiate(price_at, problem, names, reverse=reverse, staged=engine.reads_off_state(problem))
     if result.price.ndim > len(problem.shape):
         result = _with_standard_errors(result)
     if valid is not None:
@@ -273,38 +234,6 @@ def _with_standard_errors(stacked: Greeks) -> Greeks:
         lambda x: jnp.where(jnp.isnan(x[0]), jnp.nan, jnp.linalg.norm(x[1:], axis=0)), lax.stop_gradient(stacked)
     )
     return replace(jax.tree.map(lambda x: x[0], stacked), stderr=replace(errors, price=None))
-
-
-def _differentiate(
-    price_at: Callable[[Moves], tuple[Array, Numeric]], problem: Problem, names: tuple[str, ...], *, reverse: bool
-) -> tuple[Greeks, Numeric]:
-    """One pass for all first derivatives, and one around it for the directions that have second ones.
-
-    Each element depends on its own inputs alone, so one move of all spots together gives every element's delta.
-    """
-    zeros = zero_moves(problem)
-    wanted = {name: _DIRECTIONS[name] for name in names if all(way in zeros for way in _DIRECTIONS[name])}
-    inner = {ways[0]: zeros[ways[0]] for ways in wanted.values() if ways}
-    outer = {ways[1]: zeros[ways[1]] for ways in wanted.values() if len(ways) == 2}
-    curved = {ways[0] for ways in wanted.values() if len(ways) == 2}
-
-    def slopes(extra: Moves) -> tuple[PyTree, PyTree]:
-        def twice(moves: Moves) -> tuple[Array, PyTree]:
-            total = {**extra, **{way: move + extra[way] if way in extra else move for way, move in moves.items()}}
-            price, converged = price_at(total)
-            return price, (price, converged)
-
-        first: PyTree
-        first, rest = _jacobian(twice, inner, reverse) if inner else ({}, twice({})[1])
-        return {way: first[way] for way in sorted(curved)}, (first, *rest)
-
-    second, (first, price, converged) = _jacobian(slopes, outer, False) if outer else slopes({})
-    found = {name: second[ways[0]][ways[1]] if ways[1:] else first[ways[0]] for name, ways in wanted.items() if ways}
-    return Greeks(price=price, **found), converged
-
-
-def _jacobian(function: Callable[..., PyTree], at: PyTree, reverse: bool) -> PyTree:
-    return (jax.jacrev if reverse else jax.jacfwd)(function, has_aux=True)(at)
 
 
 def _labelled(model: Model, result: Greeks) -> Greeks:

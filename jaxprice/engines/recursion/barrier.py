@@ -66,6 +66,9 @@ class DiscreteBarrier(RecursionEngine):
         """A pass back from the payoff serves every spot, and a pass forward from the spot serves every strike."""
         return "market.spot" if math.prod(np.shape(problem.market.spot)) > 1 else "contract.strike", "contract.rebate"
 
+    def reads_off_state(self, problem: Problem) -> bool:
+        return hasattr(problem.model, "v0") and math.prod(np.shape(problem.contract.strike)) == 1
+
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
             return {"modes": SizeChoices((96, 256, 512, 1024), first=96, traced=256, tight=128), "terms": ONE_TERM}

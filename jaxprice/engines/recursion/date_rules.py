@@ -216,6 +216,9 @@ class DateRuleRecursion(RecursionEngine):
     def plan(self, problem: Problem) -> RecursionPlan:
         return RecursionPlan(lay_out(problem, self.tiling_of(problem)))
 
+    def reads_off_state(self, problem: Problem) -> bool:
+        return hasattr(problem.model, "v0")
+
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
             return {"modes": SizeChoices((2048, 16384), first=2048, traced=8192), "terms": ONE_TERM}

@@ -57,6 +57,9 @@ class _EarlyExercise(RecursionEngine):
     def free(self, problem: Problem) -> tuple[str, ...]:
         return ("market.spot",)
 
+    def reads_off_state(self, problem: Problem) -> bool:
+        return hasattr(problem.model, "v0")
+
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
             modes = SizeChoices((1024, 4096, 16384), first=1024, traced=4096)
