@@ -18,6 +18,7 @@ from jaxprice.contracts.lookback import Lookback
 from jaxprice.contracts.touch import Touch
 from jaxprice.contracts.variance import VarianceSwap
 from jaxprice.files.books import Batch, taken
+from jaxprice.numerics.platform import on_cpu
 from jaxprice.runtime.devices import devices
 
 # The most prices in one piece: of contracts that cost a microsecond, and of those that cost milliseconds.
@@ -84,15 +85,17 @@ def _pieces(batch: Batch, prices_each: int) -> list[Batch]:
     """Trades that can share work, such as those of one expiry and barrier, stay together."""
     contract, size, cheap = batch.contract, len(batch.trades), family(batch).cheap
     count = math.ceil(size * prices_each / (_MOST_CHEAP if cheap else _MOST_DEAR))
-    sharers = len(devices()) if cheap else max(len(devices()), 2)
+    # A GPU runs trades side by side even if they share no work, so it does best with few pieces.
+    stays_whole = cheap or not on_cpu()
+    sharers = len(devices()) if stays_whole else max(len(devices()), 2)
     count = min(max(count, min(sharers, size * prices_each // _LEAST_SHARED)), size)
-    if size == 1 or (cheap and count == 1):
+    if size == 1 or (stays_whole and count == 1):
         return [batch]
     names = [x for x in contract._dynamic if x not in ("strike", "right") and np.shape(getattr(contract, x)) == (size,)]
     order = np.lexsort([getattr(contract, name) for name in reversed(names)])
     expiries = np.broadcast_to(contract.expiry, size)[order]
     starts = np.flatnonzero(np.diff(expiries)) + 1
-    if cheap or count > min(len(starts) + 1, _SHARES):
+    if stays_whole or count > min(len(starts) + 1, _SHARES):
         return [taken(batch, part) for part in np.array_split(order, count)]
     # Dear trades of different expiries share nothing, so a cut between two expiries is free.
     cuts = starts[np.linspace(0, len(starts), min(len(starts), _SHARES - 1), endpoint=False, dtype=int)]

@@ -1,4 +1,4 @@
-"""The one place where the best form of a kernel depends on the hardware."""
+"""Which hardware is in use, and the sizes that depend on it. The best form of a kernel may too."""
 
 import jax
 
@@ -15,7 +15,7 @@ def on_cpu() -> bool:
 
 
 def heavy_tiles_at_once() -> int:
-    """How many recursions run as one batch. A CPU does best with one, whose matrices then stay in its cache."""
+    """How many dear tiles run as one batch. A CPU does best with one, whose arrays then stay in its cache."""
     return 1 if on_cpu() else _TILES_ON_A_GPU
 
 

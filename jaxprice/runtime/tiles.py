@@ -69,13 +69,16 @@ class Tiling(NamedTuple):
     pieces: tuple[tuple[int, int], ...] = ((1, 1),)
     call: int = 0  # The cost of running one more piece, in elements, or 0 where a tile costs far more.
 
+    def at_once(self, tiles: int) -> "Tiling":
+        """For a device that runs this many tiles side by side. Spare tiles cost it little, so every piece has them."""
+        if tiles == 1:
+            return self
+        return self._replace(tiles=tiles, pieces=tuple(dict.fromkeys((tiles, width) for _, width in self.pieces)))
+
 
 def heavy_tiling(free: tuple[str, ...], *, overhead: int, width: int, widest: int, tiles: int) -> Tiling:
     """For tiles that take milliseconds, on a device that runs `tiles` at once. Their pieces are 1 or `width` wide."""
-    pieces = tuple(dict.fromkeys((count, size) for count in (1, tiles) for size in (1, width)))
-    # A device that runs tiles side by side gains from each one that joins a call.
-    call = 0 if tiles == 1 else overhead * tiles
-    return Tiling(free, overhead, widest, chunk=0, tiles=tiles, pieces=pieces, call=call)
+    return Tiling(free, overhead, widest, chunk=0, pieces=tuple(dict.fromkeys([(1, 1), (1, width)]))).at_once(tiles)
 
 
 @jax.tree_util.register_dataclass

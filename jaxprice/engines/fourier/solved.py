@@ -29,6 +29,7 @@ from jaxprice.engines.methods import Fourier
 from jaxprice.engines.problem import Problem
 from jaxprice.models.capabilities import HasSolvedTransform
 from jaxprice.numerics.elementary import cis, once, reciprocal, scale
+from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.numerics.precision import as_float, epsilon, in_float64
 from jaxprice.runtime import blas
 from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
@@ -115,6 +116,9 @@ def _sized(requested: Fourier, sizes: tuple[int, int]) -> Fourier:
 class SolvedIntegral(ExchangeEngine[Fourier]):
     name = "fourier"
     tiling = Tiling(FREE, overhead=512, widest=512, chunk=1 << 12, pieces=((2, 32), (1, 256)))
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        return super().tiling_of(problem).at_once(heavy_tiles_at_once())
 
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
         def on_tile(tile: Problem) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.engines.transform import log_transform
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.models.base import Model
+from jaxprice.numerics.platform import on_cpu
 from jaxprice.numerics.precision import as_float, epsilon
 from jaxprice.runtime.tiles import Layout, Tiling, over_tiles
 
@@ -33,6 +34,8 @@ _FREQUENCIES = 2.0 ** np.arange(1, -11, -1)
 _EXTRAPOLATIONS = 3
 # Two Gauss-Legendre rules for the integral over time. Their difference is the error of the smaller.
 _RULES = [np.polynomial.legendre.leggauss(nodes) for nodes in (32, 16)]
+# A swap with ten years of daily dates has arrays of half a megabyte.
+_TILES_ON_A_GPU = 256
 
 
 def _at_zero(values: Array) -> tuple[Array, Array]:
@@ -95,6 +98,9 @@ class Cumulants(Engine[Layout, Fourier]):
 
     name = "fourier"
     tiling = Tiling(("contract.strike", "contract.past_variance"), overhead=64, widest=64, chunk=256)
+
+    def tiling_of(self, problem: Problem) -> Tiling:
+        return self.tiling.at_once(1 if on_cpu() else _TILES_ON_A_GPU)
 
     def evaluate(self, problem: Problem, plan: Layout, tol: Array, method: Fourier) -> Estimate:
         def on_tile(tile: Problem[VarianceSwap, Model]) -> tuple[Array, Array]:
