@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.numerics.platform import on_cpu
 from jaxprice.numerics.precision import PyTree
 
 T = TypeVar("T")
@@ -84,6 +85,18 @@ def fold_first(
 
     blocks = jax.checkpoint(functools.partial(unless_done, block), prevent_cse=False)
     return lax.scan(blocks, state, np.arange(0, slots, length, dtype=np.int32))[0]
+
+
+def map_independent(function: Callable[[Array], Array], items: Array, *, most: int) -> Array:
+    """`function` of each item, stacked. A CPU takes them in turn, and a GPU takes up to `most` side by side."""
+    if on_cpu() or min(most, len(items)) <= 1:
+        return jnp.asarray(lax.map(function, items))
+    if len(items) <= most:
+        return jax.vmap(function)(items)
+    # A last batch of another size would compile `function` again, so it repeats the last item.
+    order = np.minimum(np.arange(-(-len(items) // most) * most), len(items) - 1).reshape(-1, most)
+    results = lax.map(jax.vmap(function), items[order])
+    return jnp.reshape(results, (-1, *results.shape[2:]))[: len(items)]
 
 
 def map_where(function: Callable[[Array], Any], wanted: Array, batch: int) -> Any:

@@ -12,7 +12,7 @@ is extrapolated from several passes, and their differences give its error. From 
     scheme, loops           the time stepping of one pass
     generator, jumps        the pricing equation on the nodes
     falls                   the jump condition on an ex-date
-    solves                  the linear systems of an implicit step
+    solves, reduction       the linear systems of an implicit step
     extent, space, mesh     the range that the nodes cover, where they lie, and the differences on them
     steps                   where the time steps lie
 """

@@ -30,12 +30,15 @@ from jaxprice.engines.grid.space import Nodes
 from jaxprice.engines.grid.steps import GridSteps
 from jaxprice.models.diffusion import Diffusion
 from jaxprice.numerics.elementary import polynomial
+from jaxprice.numerics.loops import map_independent
 from jaxprice.numerics.precision import epsilon
 
 # The error grows with theta, and below 1/3 the scheme is unstable under strong correlation.
 _THETA = 0.34
 # max(t, 0) - t / 2 on |t| < 1 in powers of t², with three continuous derivatives.
 _ROUNDED_CORNER = (5 / 32, 15 / 32, -5 / 32, 1 / 32)
+# A GPU steps this many layers side by side.
+_MOST_LAYERS = 16
 
 Stage = Callable[[Array, Array | float], Array]
 LocalVol = Callable[[Array, Array], Array]
@@ -201,7 +204,7 @@ class Pass:
                 change = predict(values, 0.0)
                 return values + change + correct(change, 0.0)
 
-            layers = lax.map(stepped, layers)
+            layers = map_independent(stepped, layers, most=_MOST_LAYERS)
             return lax.cond(self.steps.is_date[index], on_date, lambda _, same: same, index, layers)
 
         return self.repeat(turn, last)

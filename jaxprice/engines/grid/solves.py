@@ -14,6 +14,9 @@ small matrix, so it is inverted, and a solve is then one matrix product.
 
 Both are written out here, since on a CPU LAPACK takes three times as long for the first, and may wait on its threads
 for the second. Neither exchanges rows, since the matrices of an implicit step do not need pivoting.
+
+On a GPU each row of such a loop would be a kernel of its own. It takes the first solve from `reduction.py`, and the
+inverse from its library.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +24,9 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprice.engines.grid.reduction import reduction_solver
 from jaxprice.numerics.kernels import one_kernel
+from jaxprice.numerics.platform import on_cpu
 from jaxprice.numerics.precision import ArrayTuple
 
 
@@ -30,6 +35,8 @@ def pentadiagonal_solver(bands: Sequence[Array]) -> Callable[[Array], Array]:
 
     The matrices are factored once, for any number of solves.
     """
+    if not on_cpu():
+        return reduction_solver(bands)
 
     def eliminate(
         rows_above: tuple[ArrayTuple, ArrayTuple], row: Sequence[Array]
@@ -60,8 +67,12 @@ def pentadiagonal_solver(bands: Sequence[Array]) -> Callable[[Array], Array]:
     return solve
 
 
-@one_kernel
 def inverse(matrix: Array) -> Array:
+    return _eliminated(matrix) if on_cpu() else jnp.linalg.inv(matrix)
+
+
+@one_kernel
+def _eliminated(matrix: Array) -> Array:
     """The inverse by Gauss-Jordan elimination.
 
     Each iteration eliminates the first column, and then moves the first row and column to the end. The pivot is thus

@@ -37,10 +37,13 @@ from jaxprice.engines.recursion.time_steps import TimeResolution, evolve, resolu
 from jaxprice.market.curves import has_curves
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.numerics import interval
+from jaxprice.numerics.loops import map_independent
 from jaxprice.numerics.precision import as_float, epsilon
 
 # The paths that are ignored add up over the levels of the interval. This allows for one that is this long.
 _USUAL_LENGTH = 8.0
+# Each element has its own matrix for the first period. A GPU builds this many of a tile's entries at once.
+_MOST_ENTRIES = 1 << 18
 
 
 class _Levels:
@@ -149,7 +152,7 @@ class DiscreteLookback(_LookbackRecursion):
             today = _step_back(wider, far, (inside + added)[..., None] * wider.kept, matrix, None)
             return einsum("pnl,pn->l", today[..., 0], levels.weights(wider, start[None])[..., 0])
 
-        integrals = lax.map(integral, levels.starts).T
+        integrals = map_independent(integral, levels.starts, most=_MOST_ENTRIES // basis.modes**2).T
         fixings = jnp.append(times, jnp.where(option.floats > 0, option.expiry, times[-1]))
         result = levels.result(fixings, integrals[0], truncation_errors(integrals))
         if date_slots(option):
