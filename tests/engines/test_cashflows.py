@@ -62,9 +62,9 @@ def test_a_payoff_that_jumps_keeps_its_delta_with_no_volatility():
     assert (greeks.delta, greeks.vega) == pytest.approx((np.exp(-0.01), 0.0), abs=1e-3)
 
 
-def test_gradients_lower_for_cuda():
-    contract = RawBarrier(expiry=1.0, dates=3, strike=100.0, barrier=90.0)
-    assert_lowers_for_cuda(jax.grad(lambda model: jp.price(contract, model, MARKET)), BLACK)
+def test_gradients_of_several_strikes_lower_for_cuda():
+    contract = RawBarrier(expiry=1.0, dates=3, strike=np.array([95.0, 100.0]), barrier=90.0)
+    assert_lowers_for_cuda(jax.grad(lambda model: jp.price(contract, model, MARKET).sum()), BLACK)
 
 
 class Mistaken(jp.PathContract):

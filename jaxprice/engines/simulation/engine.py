@@ -38,6 +38,7 @@ from jaxprice.engines.simulation.statistics import REPLICATES, ControlPrice
 from jaxprice.models.capabilities import has_affine_step
 from jaxprice.models.sampling import looks_at_spot
 from jaxprice.numerics.loops import largest_in_batch, repeat_while
+from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.pytree import replaced
 from jaxprice.runtime.refinement import refined
@@ -114,7 +115,8 @@ class Simulator(Engine[SimulationPlan, Simulation]):
         problem = _standard(problem)
         widest = 8 if payoff_of(problem).draw_shapes(problem, 1) else 128
         free = _terms(type(problem.contract)) + (() if looks_at_spot(problem.model) else ("market",))
-        return Tiling(free, overhead=widest // 4, widest=widest, chunk=1, pieces=((1, 1), (1, min(widest, 32))))
+        tiling = Tiling(free, overhead=widest // 4, widest=widest, chunk=1, pieces=((1, 1), (1, min(widest, 32))))
+        return tiling.at_once(heavy_tiles_at_once())
 
     def padded(self, problem: Problem) -> Problem:
         problem = _standard(problem)

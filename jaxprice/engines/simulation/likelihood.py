@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from jaxprice.models.moves import deviation
 from jaxprice.numerics.elementary import once
+from jaxprice.numerics.platform import on_cpu
 from jaxprice.numerics.precision import Numeric, as_float, epsilon
 
 # A period whose normal part all but vanishes would give a ratio of infinite variance. For Greeks alone, such a period
@@ -77,6 +78,8 @@ def change_in(x: Array) -> Array:
 
 def levels_of(returns: Array) -> Array:
     """The logs of the spots over today's, with today's first."""
+    if not on_cpu():
+        return jnp.concatenate([jnp.zeros_like(returns[:1]), jnp.cumsum(returns, axis=0)])
     # On CPU this loop is much faster than `cumsum`.
     last, earlier = lax.scan(lambda level, step: (level + step, level), jnp.zeros_like(returns[0]), returns)
     return jnp.concatenate([earlier, last[None]])
@@ -160,7 +163,8 @@ class HeldReturns:
 @jax.custom_jvp
 def derivatives_of(surrogate: Array) -> Array:
     """0, with the derivatives of `surrogate`. Unless they are taken, the surrogate is never computed."""
-    return jnp.zeros_like(surrogate)
+    # Under `vmap` the result must have the batch axis that its derivative has, which `zeros_like` would drop.
+    return jnp.where(False, surrogate, 0.0)
 
 
 @derivatives_of.defjvp

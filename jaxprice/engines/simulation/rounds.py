@@ -14,6 +14,7 @@ from jaxprice.engines.simulation.cashflows import CashflowPayoff
 from jaxprice.engines.simulation.chunks import chunk_sums, payoff_of
 from jaxprice.engines.simulation.continuous import QuadraticVariation
 from jaxprice.engines.simulation.paths import Scheme
+from jaxprice.engines.simulation.sizes import scramblings_at_once
 from jaxprice.engines.simulation.statistics import (
     KINDS,
     REPLICATES,
@@ -28,6 +29,7 @@ from jaxprice.models.capabilities import components, has_solved_transform
 from jaxprice.models.sampling import looks_at_spot
 from jaxprice.numerics import sobol
 from jaxprice.numerics.derivatives import not_negative
+from jaxprice.numerics.loops import map_independent
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.programs import compiled
 from jaxprice.runtime.tiles import Layout, over_tiles
@@ -70,7 +72,9 @@ def add_round(problem: Problem, plan: SimulationPlan, scheme: Scheme, seed: Arra
 
         return jnp.asarray(over_tiles(lambda tiles: tiles.map(on_tile), problem, plan.layout))
 
-    sums = lax.map(jax.checkpoint(scrambling, prevent_cse=False), jnp.arange(REPLICATES, dtype=jnp.uint32))
+    _, tiles, width = plan.layout.sizes
+    indices, most = jnp.arange(REPLICATES, dtype=jnp.uint32), scramblings_at_once(problem, scheme, tiles * width)
+    sums = map_independent(jax.checkpoint(scrambling, prevent_cse=False), indices, most=most)
     return Rounds(state.done + 1, state.sums + jnp.moveaxis(sums, 0, -3))
 
 

@@ -16,6 +16,8 @@ from jaxprice.numerics.rounding import round_up
 
 # A chunk has about this many steps over all its paths, which keeps it in cache, and bounds reverse mode's memory.
 _CHUNK, _FEWEST_POINTS, _MOST_POINTS = 1 << 15, 64, 2048
+# A GPU takes several chunks at once, up to this many steps over all their paths and elements: arrays of 67 MB.
+_MOST_AT_ONCE = 1 << 23
 # Short paths make rounds of less work. The limit on work counts each as at least this much.
 _LEAST_ROUND = 1 << 18
 _STEPS_A_YEAR, _FEWEST_STEPS, _MOST_FIRST_STEPS, MOST_STEPS = 16, 16, 512, 4096
@@ -85,6 +87,11 @@ def scheme_of(problem: Problem, steps: int | None, paths: int | None) -> Scheme:
     if paths is not None:
         points = min(points, 1 << (-(-paths // REPLICATES) - 1).bit_length())
     return Scheme(steps, not exact, points)
+
+
+def scramblings_at_once(problem: Problem, scheme: Scheme, elements: int) -> int:
+    """How many a GPU has room for, if each serves this many elements."""
+    return _power_of_two_within(_MOST_AT_ONCE // (_work(problem, scheme.steps) * scheme.points * elements))
 
 
 def rounds_for(paths: int, scheme: Scheme) -> int:
