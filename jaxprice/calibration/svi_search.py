@@ -23,7 +23,9 @@ from jax import Array, lax
 
 from jaxprice.calibration.objective import softened
 from jaxprice.calibration.svi_slices import butterfly, raw, variance
+from jaxprice.numerics.platform import largest_dense_solve
 from jaxprice.numerics.precision import Numeric
+from jaxprice.numerics.solvers import tridiagonal_solver
 from jaxprice.runtime.programs import compiled
 
 # Where butterflies are imposed, as the `sinh` of these: in widths from a slice's centre, and in standard deviations
@@ -150,7 +152,14 @@ def _loss(point: _Point, slices: Slices, stage: Array) -> Array:
 
 
 def _solve(diagonal: Array, upper: Array, target: Array) -> Array:
-    """A symmetric block tridiagonal system, by Thomas's algorithm with Gauss-Jordan elimination in each block."""
+    """A symmetric block tridiagonal system, by Thomas's algorithm with Gauss-Jordan elimination in each block.
+
+    That is a long chain of tiny steps, so a GPU solves the whole matrix as a dense one.
+    """
+    if target.size <= largest_dense_solve():
+        upper = upper.at[-1].set(0.0)
+        bands = jnp.stack([jnp.roll(upper, 1, axis=0).mT, diagonal, upper])
+        return tridiagonal_solver(bands)(target[..., None])[..., 0]
 
     def down(carry: Array, blocks: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, beside, right = blocks
@@ -212,7 +221,7 @@ def minimise(slices: Slices, most_steps: Array) -> tuple[Array, Array, Array]:
 
         # A failed step of them all is put down to the slices whose loss came out furthest above its model.
         steps = jnp.concatenate([jnp.ones((len(move), 1)), move], axis=1)
-        squares = jnp.einsum("si,sij,sj->s", steps, state.best.products, steps)[:, None, None]
+        squares = jnp.einsum("si,sij,sj->s", steps, state.best.products, steps, precision="highest")[:, None, None]
         expected = _loss(_Point(trial.x, squares, _linearised(state.best, move), trial.slopes), slices, state.stage)
         excess = jnp.nan_to_num(after - expected, nan=jnp.inf)
         blamed = (
