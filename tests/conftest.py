@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import tempfile
@@ -20,6 +21,9 @@ gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# JAX and jaxprice keep what is traced or compiled under one value of this apart from the rest.
+_FORM = jax.make_user_context("cpu")
 
 
 def pytest_configure(config):
@@ -49,6 +53,21 @@ def chains():
     if not os.environ.get("JAXPRICE_CHAINS"):
         pytest.skip("real option chains are not bundled: set JAXPRICE_CHAINS to their folder")
     return Path(os.environ["JAXPRICE_CHAINS"])
+
+
+@pytest.fixture
+def as_on_a_gpu():
+    """A context in which every kernel takes the form that it has on a GPU, and still runs on the CPU."""
+
+    @contextlib.contextmanager
+    def context():
+        with pytest.MonkeyPatch.context() as patch, _FORM("gpu"):
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+            patch.setenv("JAXPRICE_STORE", "off")  # Its keys name the real device.
+            patch.setenv("JAXPRICE_THREADS", "1")  # Other threads would not see `_FORM`.
+            yield
+
+    return context
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ import jaxprice as jp
 from jaxprice.engines.barriers.touch import Touches
 from jaxprice.engines.choosing import examples
 from jaxprice.engines.problem import Problem
-from jaxprice.engines.recursion import engine as recursion
 from jaxprice.engines.table import TABLE
 from jaxprice.runtime.programs import compiled
 from tests.cases import BLACK, FAST_REVERTING, MARKET, MERTON
@@ -58,21 +57,22 @@ def marked(row):
 
 
 @pytest.mark.parametrize("row", list(map(marked, ROWS)), ids=lambda row: _inner(row).__name__)
-def test_price_and_gradient_lower_for_cuda(row, monkeypatch):
-    monkeypatch.setattr(recursion, "heavy_tiles_at_once", lambda: 16)
+def test_price_and_gradient_lower_for_cuda(row, as_on_a_gpu):
     contract, model, market = case_for(row)
 
     def price(model, market):
         return jp.price(contract, model, market, method=row.engine.name)
 
-    assert_lowers_for_cuda(jax.value_and_grad(price, (0, 1)), model, market)
+    with as_on_a_gpu():
+        assert_lowers_for_cuda(jax.value_and_grad(price, (0, 1)), model, market)
 
 
 @pytest.mark.parametrize(
     "option", [jp.European([90.0, 100.0], 1.0), pytest.param(jp.Digital(100.0, 1.0), marks=pytest.mark.slow)]
 )
-def test_cash_dividends_on_the_grid_lower_for_cuda(option):
-    assert_lowers_for_cuda(jax.grad(lambda x: jp.price(option, BLACK, x, method="grid").sum()), _PAYING)
+def test_cash_dividends_on_the_grid_lower_for_cuda(option, as_on_a_gpu):
+    with as_on_a_gpu():
+        assert_lowers_for_cuda(jax.grad(lambda x: jp.price(option, BLACK, x, method="grid").sum()), _PAYING)
 
 
 def test_a_chain_and_its_implied_volatilities_lower_for_cuda():
@@ -84,9 +84,12 @@ def test_a_chain_and_its_implied_volatilities_lower_for_cuda():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cash", [None, jp.Dividends(0.5, 1.0)])
-def test_an_americans_implied_volatility_lowers_for_cuda(cash):
+def test_an_americans_implied_volatility_lowers_for_cuda(cash, as_on_a_gpu):
     option, market = jp.American([90.0, 110.0], 1.0, right="put"), jp.Market(100.0, 0.03, cash_dividends=cash)
-    assert_lowers_for_cuda(jax.grad(lambda price: jp.implied_vol(price, option, market).sum()), np.array([3.0, 14.0]))
+    with as_on_a_gpu():
+        assert_lowers_for_cuda(
+            jax.grad(lambda price: jp.implied_vol(price, option, market).sum()), np.array([3.0, 14.0])
+        )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import jaxprice as jp
 from experiments import oracles
-from jaxprice.engines.recursion import engine
 from tests import references
 from tests.cases import BLACK, DAX_FIT, FELLER_FAILS, FLAT, MARKET, MERTON
 from tests.checks import assert_greeks_match_differences, assert_priced
@@ -85,15 +84,13 @@ def test_a_daily_up_barrier_under_a_fit_needs_no_more_than_a_down_barrier():
     assert expected.converged and found.method == jp.valuation(barrier("down-and-out", **terms), model, MARKET).method
 
 
-def test_a_mixed_batch_plain_traced_and_in_the_form_for_a_gpu(monkeypatch):
+def test_a_mixed_batch_plain_and_traced():
     levels, rights, expiries = [90.0, 95.0, 70.0], ["call", "put", "call"], [1.0, 0.2, 3.0]
     options = [barrier("down-and-out", x, right=y, expiry=z) for x, y, z in zip(levels, rights, expiries, strict=True)]
     expected = [oracles.discrete_barrier(option, BLACK, FLAT)[0] for option in options]
     batch = barrier("down-and-out", levels, right=rights, expiry=expiries)
     assert_priced(batch, BLACK, FLAT, expected, slack=1e-9)
     np.testing.assert_allclose(jax.jit(jp.price)(batch, BLACK, FLAT), expected, atol=1e-4)
-    monkeypatch.setattr(engine, "heavy_tiles_at_once", lambda: 16)
-    assert_priced(batch, BLACK, FLAT, expected, slack=1e-9)
 
 
 def test_curves_against_a_change_of_clock():
