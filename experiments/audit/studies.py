@@ -57,6 +57,10 @@ def _asian_barrier(dates: Any) -> Callable[[Draw], Any]:
     return partial(Draw.barrier, kind=jp.AsianBarrier, dates=dates, include_spot=True)
 
 
+def _some_dates(draw: Draw) -> int:
+    return round(draw.spread(5, 100))
+
+
 def _mixed(*contracts: Callable[[Draw], Any]) -> Callable[[Draw], Any]:
     return lambda draw: contracts[draw.random.integers(len(contracts))](draw)
 
@@ -74,6 +78,8 @@ _GRID_ON_DATES = other_method("the grid", jp.Grid(nodes=176, variances=56), 2e-6
 _BY_RECURSION = other_method("the recursion", "recursion", 1e-6)
 _BARRIER_RECURSION = differentiated("the recursion", jp.Recursion(modes=128, terms=24, steps=48), 1e-6)
 _FLAT_RECURSION = differentiated("the recursion", jp.Recursion(modes=192, terms=32, steps=12), 1e-6)
+_FINE_BARRIER = differentiated("a finer recursion", jp.Recursion(modes=160, terms=32), 1e-8)
+_FINE_AVERAGE = differentiated("a finer recursion", jp.Recursion(modes=288, terms=16, levels=72), 1e-7)
 _AMERICAN_RECURSION = other_method("the recursion", jp.Recursion(modes=1024, terms=20, steps=128), 1e-6)
 
 # fmt: off
@@ -91,6 +97,13 @@ _RECURSIONS_AND_GRID = {
                                     "recursion"),
     "recursion-barrier": _curved("Barrier, 12 dates, Heston, recursion", "heston", _barrier(12), _GRID_ON_DATES,
                                  1e-6),
+    # The first sizes are small, and smaller still at a loose tol. These test their error estimates.
+    "recursion-first": _curved("Barrier, 5 to 100 dates, Heston, recursion", "heston", _barrier(_some_dates),
+                               _FINE_BARRIER, 1e-6),
+    "recursion-loose": _curved("Barrier, 5 to 100 dates, Heston, recursion", "heston", _barrier(_some_dates),
+                               _FINE_BARRIER, 1e-5),
+    "recursion-average-loose": _curved("Asian barrier, 12 dates, Heston, recursion", "heston", _asian_barrier(12),
+                                       _FINE_AVERAGE, 1e-5),
     "recursion-bermudan": _curved("Bermudan, 12 dates, Heston, recursion", "heston", _MONTHLY_BERMUDAN,
                                   _GRID_ON_DATES, 1e-5),
     "recursion-note": _curved("Autocallable, Heston, recursion", "heston", Draw.autocallable, _GRID_ON_DATES, 1e-5),

@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,23 +21,35 @@ from experiments.benchmark.race import duration, medians
 _HESTON_FLAGS = ["--spot", "100", "--rate", "0.03", "--model", "Heston(0.15, 6, 0.1444, 0.5, -0.7)"]
 
 
-def first_order_greeks(kind: str, nudge: float = 1.0) -> jp.Greeks:
-    which = ("delta", "vega", "rho", "model")
-    return jp.greeks(knock_out(252, getattr(jp, kind)), heston(A, nudge), MARKET, which=which)
+_PATH_DEPENDENT = {
+    "`Barrier`, 12 dates": knock_out(12),
+    "`Barrier`, 252 dates": knock_out(252),
+    "`Barrier`, continuous": knock_out(None),
+    "`AsianBarrier`, 252 dates": knock_out(252, jp.AsianBarrier),
+    "Arithmetic `Asian`, 12 dates": jp.Asian(100.0, 1.0, average="arithmetic", dates=12),
+    "`American` put": jp.American(100.0, 1.0, right="put"),
+    "`Autocallable`, 12 dates": jp.Autocallable(
+        3.0, dates=12, coupon=2.0, coupon_barrier=70.0, call_barrier=100.0, knock_in=60.0, put_strike=100.0, memory=True
+    ),
+}
+
+
+def first_order_greeks(label: str, nudge: float = 1.0) -> jp.Greeks:
+    return jp.greeks(_PATH_DEPENDENT[label], heston(A, nudge), MARKET, which=("delta", "vega", "rho", "model"))
 
 
 def greeks() -> Iterator[str]:
-    yield "| 252 dates | Price | With first-order Greeks | In prices | Peak memory |\n|---|---|---|---|---|"
-    for kind in "Barrier", "AsianBarrier":
-        calls = (
-            lambda nudge, kind=kind: jp.price(knock_out(252, getattr(jp, kind)), heston(A, nudge), MARKET),
-            lambda nudge, kind=kind: first_order_greeks(kind, nudge),
+    yield "| Contract | Price | With first-order Greeks | In prices |\n|---|---|---|---|"
+    for label, option in _PATH_DEPENDENT.items():
+        first_order_greeks(label)
+        (price, _), (both, _) = medians(
+            lambda nudge, option=option: jp.price(option, heston(A, nudge), MARKET), partial(first_order_greeks, label)
         )
-        first_order_greeks(kind)
-        (price, _), (both, _) = medians(*calls)
-        script = "import jax; jax.config.update('jax_enable_x64', True); from experiments.benchmark.growth import *"
-        memory = process("-c", f"{script}; jax.block_until_ready(first_order_greeks({kind!r}))").memory
-        yield f"| `{kind}` | {duration(price)} | {duration(both)} | {both / price:.1f} | {memory} |"
+        yield f"| {label} | {duration(price)} | {duration(both)} | {both / price:.1f} |"
+    script = "import jax; jax.config.update('jax_enable_x64', True); from experiments.benchmark.growth import *"
+    for label in "`Barrier`, 252 dates", "`AsianBarrier`, 252 dates":
+        memory = process("-c", f"{script}; jax.block_until_ready(first_order_greeks({label!r}))").memory
+        yield f"\nA process that takes these Greeks of {label}, peaks at {memory}."
 
 
 def tenfold() -> Iterator[str]:
