@@ -17,6 +17,7 @@ from jax import Array
 from jaxprice.engines.exchange import negligible_variance
 from jaxprice.engines.transform import Loads, log_moment, matching_variance
 from jaxprice.models.capabilities import HasTraits
+from jaxprice.numerics.kernels import one_kernel
 from jaxprice.numerics.precision import Numeric, as_float
 
 # These are the probes' distances from [0, 1]. They are dense at first, since an exponential tail has its best bound at
@@ -77,7 +78,7 @@ def round_trip(
         moments = log_moment(model, jnp.stack([now, now + share * (expiry - now), expiry]), loads)
         return ((moments + depth + back * home) / (away + back)).min()
 
-    return jax.vmap(turning_at)(as_float(_TURNS)).max()
+    return one_kernel(jax.vmap(turning_at))(as_float(_TURNS)).max()
 
 
 def tail_bounds_of_periods(
@@ -88,4 +89,4 @@ def tail_bounds_of_periods(
     def one(start: Array, end: Array) -> TailBounds:
         return tail_bounds(model, jnp.stack([as_float(now), start, end]), np.array([0.0, 1.0]), tilt, depth)
 
-    return jax.vmap(one)(starts, ends)
+    return one_kernel(jax.vmap(one))(starts, ends)

@@ -102,7 +102,7 @@ def _block(problem: Problem, rule: MidpointRule, index: Array) -> tuple[Array, A
 
     height = jnp.exp(cumulant.real[-1] + law.rebound(z[-1])) + lewis.lognormal_transform(variance, u[-1])
     tail = height / math.pi / payoff.either(u[-1], 1.0, 1.0)
-    phase = stored(cis(-u[0] * rule.exchange.log_strike))
+    phase = cis(-u[0] * rule.exchange.log_strike)
     return _cosine_sum(stored(weights), phase, rule.turn), lax.stop_gradient(tail)
 
 
