@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.contracts.schedule import date_times, listed_dates
+from jaxprice.contracts.schedule import date_slots, date_times, listed_dates
 from jaxprice.engines.barriers.certain import better_of, certain_value
 from jaxprice.engines.methods import Recursion
 from jaxprice.engines.problem import Problem
@@ -41,6 +41,8 @@ from jaxprice.runtime.tracing import is_traced
 # Modes and terms.
 _SIZES = (48, 12), (96, 24), (160, 32), (256, 36), (384, 40)
 _LOOSE_SIZES = 32, 8
+# Beyond this many dates, the layer next to the barrier is too thin for the first row. They compile apart in any case.
+_MANY_DATES, _SIZES_FOR_MANY_DATES = 512, (64, 12)
 
 
 def barrier_result(
@@ -71,8 +73,9 @@ class DiscreteBarrier(RecursionEngine):
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
-            return {"modes": SizeChoices((96, 256, 512, 1024), first=96, traced=256, tight=128), "terms": ONE_TERM}
-        return choices_from_rows(problem, ("modes", "terms"), _SIZES, first=0, traced=(144, 20), loose=_LOOSE_SIZES)
+            return {"modes": SizeChoices((80, 256, 512, 1024), first=80, traced=256, tight=128), "terms": ONE_TERM}
+        rows = _SIZES if date_slots(problem.contract) <= _MANY_DATES else (_SIZES_FOR_MANY_DATES, *_SIZES[1:])
+        return choices_from_rows(problem, ("modes", "terms"), rows, first=0, traced=(144, 20), loose=_LOOSE_SIZES)
 
     def _usual_wrap_period(self, problem: BarrierProblem) -> float:
         """An interval with an open end is lengthened until one period's move fits, so the least period serves it."""
