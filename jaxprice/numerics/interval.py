@@ -25,7 +25,7 @@ LEAST_PERIOD = 4.4
 NOMINAL = 0.97
 _FARTHEST = 1e13
 # Waves fade around this many radians of phase past the window. Beyond this distance the window alone is smooth enough.
-_FADE, _FADE_WIDTH, _PARTED = 32.0, 5.6, 1.7
+_FADE, _FADE_WIDTH, _PARTED = 64.0, 11.2, 1.7
 
 
 class Steps(NamedTuple):
@@ -109,12 +109,14 @@ def points(degrees: int, even: int) -> Points:
     return Points(np.concatenate([low, high]), even, anchors, by_parity(table.T).transpose(0, 2, 1), weights)
 
 
-def fades(degrees: int, frequencies: Array, distances: Array) -> Array:
+def fades(degrees: int, frequencies: Array, distances: Array, share: Numeric = 1.0) -> Array:
     """The factor on a wave from an end at this distance, which is 0 where the nodes could not follow it.
 
     It stays at 1 through the window and then falls slowly, so it smooths the function over far less than the distance.
+    That is harmless unless the kernel is itself sharp at that distance. A `share` below 1 shortens the fall, and any
+    change in the result then shows such a kernel.
     """
-    phase = (frequencies - degrees - 8 * _WIDTH) * distances
+    phase = (frequencies - degrees - 8 * _WIDTH) * distances / share
     return jnp.where(distances > _PARTED, 0.0, normal.cdf((_FADE - phase) / _FADE_WIDTH))
 
 

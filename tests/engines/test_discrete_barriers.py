@@ -155,3 +155,22 @@ def test_the_dax_fit_agrees_with_simulation():
     option = barrier("up-and-out", 120.0)
     simulated = jp.valuation(option, DAX_FIT, MARKET, method="simulation", tol=3e-4)
     assert_priced(option, DAX_FIT, MARKET, simulated.price, slack=simulated.error, method=AMPLE)
+
+
+@pytest.mark.parametrize("barrier", [108.3, 108.7, 109.0])
+def test_a_barrier_on_the_edge_of_the_density_at_a_correlation_near_minus_one(barrier):
+    """The spot can hardly pass 108.4 by the one date. The option is a call spread less a digital."""
+    model, market = jp.Heston(0.059, 4.2, 0.056, 1.047, -0.99994), jp.Market(100.0)
+    calls = np.asarray(jp.price(jp.European(np.array([100.0, barrier]), 0.1075), model, market))
+    expected = calls[0] - calls[1] - (barrier - 100) * jp.price(jp.Digital([barrier], 0.1075), model, market).item()
+    option = jp.Barrier(100.0, 0.1075, barrier=barrier, kind="up-and-out", dates=1)
+    found = jp.valuation(option, model, market, method=jp.Recursion(modes=96, terms=24))
+    assert abs(found.price - expected) <= found.error < 0.1
+
+
+def test_more_terms_than_a_quiet_variance_can_use_do_no_harm():
+    """No path goes to this barrier and back to the strike, so the option is a put."""
+    model, market = jp.Heston(0.026, 5.2, 0.074, 0.105, -0.23), jp.Market(102.0)
+    option = jp.Barrier(100.0, 0.17, barrier=135.0, kind="up-and-out", right="put", dates=84)
+    found = jp.price(option, model, market, method=jp.Recursion(modes=96, terms=24))
+    assert found == pytest.approx(jp.price(jp.European([100.0], 0.17, right="put"), model, market).item(), abs=1e-5)

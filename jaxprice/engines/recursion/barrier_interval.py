@@ -60,7 +60,7 @@ class BarrierInterval(LogSpotRange):
     def to_today(self, end: Array) -> tuple[Callable[[Array, Array], Array], Array]:
         """The linear map from a series at `end` to undiscounted values today, and the wrap-around period it needs."""
         moved = self.spots + self.drift[0]
-        waves, needed = self.basis.waves_at(moved, self.first_period.either)
+        waves, needed = self.basis.waves_at(moved, self.first_period.either, by_run=True)
         untilted = scale(waves, jnp.exp(self.tilt * moved)[:, None])
         expectation = self.basis.expectation_at(untilted, today_of(self.problem.market), end)
         return expectation, jnp.maximum(needed, 2 + self.widest_move / self.basis.half_length)

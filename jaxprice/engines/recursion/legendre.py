@@ -42,6 +42,10 @@ from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cis, once, scale
 from jaxprice.numerics.precision import Numeric, as_float, in_float64
 
+# The runs with fewer modes also fade their waves sooner. With a correlation near -1 or 1 a period's density has a sharp
+# edge, which the fading blurs if it falls next to a barrier. The runs then disagree, as they should.
+_FADE_SHARES = np.array([1.0, 0.7, 1.0, 0.85])
+
 
 class Condensed(NamedTuple):
     """Under a Lévy model, a whole period as one square matrix on the series."""
@@ -187,10 +191,11 @@ class LegendreBasis:
 
     # From a series on the first date to values at today's spots.
 
-    def waves_at(self, x: Array, move: Array) -> tuple[Array, Array]:
+    def waves_at(self, x: Array, move: Array, *, by_run: bool = False) -> tuple[Array, Array]:
         """`exp(i u p)` at the points `x`, with the axes (point, row), and the wrap-around period that each needs.
 
         `move` bounds the period's move. A point that is farther than that from the interval gets a value of 0.
+        `by_run` adds a first axis of runs, whose waves fade at different rates.
         """
         position, move = self.position(x), move / self.half_length
         outside = lax.stop_gradient(jnp.abs(position)) - 1
@@ -198,7 +203,8 @@ class LegendreBasis:
         u = interval.by_row(as_float(self.points.frequencies), self.points.even)
         offsets = jnp.where(near, position, 0.0)[:, None] - as_float(self.points.anchors)
         # The high rows are too far apart to follow a wave at a distance from its own end, so there it is faded out.
-        fade = interval.fades(self.modes, u, jnp.abs(lax.stop_gradient(offsets)))
+        share = as_float(_FADE_SHARES[: self.kept.shape[2], None, None]) if by_run else 1.0
+        fade = interval.fades(self.modes, u, jnp.abs(lax.stop_gradient(offsets)), share)
         fade = jnp.where(self.points.anchors == 0, 1.0, fade) * near[:, None]
         needed = jnp.maximum(move, interval.LEAST_PERIOD - 2.2) + 2 + jnp.maximum(outside, 0.0)
         return scale(cis(u * offsets), fade), jnp.where(near, needed, 0.0)
@@ -206,7 +212,7 @@ class LegendreBasis:
     def expectation_at(self, waves: Array, start: Numeric, end: Array) -> Callable[[Array, Array], Array]:
         """The linear map from a series and its far amounts at `end` to their expectation at `start`.
 
-        That is at today's variance and at the points of `waves`, and has the axes (run, point).
+        That is at today's variance and at the points of `waves`, which are by run, and has the axes (run, point).
         """
         points = self.points
         kernel = interval.by_row(self.variance.from_today(self.z(points.frequencies), start, end), points.even)
@@ -218,7 +224,7 @@ class LegendreBasis:
             rows += outside[:, :, None] * as_float(np.arange(self.variance.terms) == 0)[:, None]
             real, imag = rows
             parts = jnp.stack([real * kernel.real - imag * kernel.imag, real * kernel.imag + imag * kernel.real])
-            return einsum("clr,cwr->lw", parts.sum(axis=2), jnp.stack([waves.real, -waves.imag]))
+            return einsum("clr,clwr->lw", parts.sum(axis=2), jnp.stack([waves.real, -waves.imag]))
 
         return expectation
 

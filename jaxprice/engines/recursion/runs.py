@@ -27,7 +27,8 @@ def kept_terms(basis: VarianceBasis, runs: int) -> Array | np.ndarray:
     In float32 the last terms are lost in rounding in every run alike, so dropping only those would show no error.
     The run with fewer terms then drops all that rounding has touched.
     """
-    kept = np.arange(basis.terms) < np.maximum(np.floor(RUN_SHARES[:runs, 1:] * basis.terms), 1)
+    places = np.arange(basis.terms)
+    kept = (places == 0) | (places + 1 <= RUN_SHARES[:runs, 1:] * basis.useful_terms())
     if basis.constant or in_float64():
         return kept
     return kept & (basis.clear_of_rounding() | (np.arange(runs) != FEWER_TERMS)[:, None])

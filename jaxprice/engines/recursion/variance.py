@@ -24,7 +24,7 @@ from jax import Array, lax
 from jaxprice.market.curves import all_values
 from jaxprice.models.capabilities import HasAffineStep
 from jaxprice.numerics.elementary import cexp, clog, once, real_to_complex, scale
-from jaxprice.numerics.precision import Numeric, as_float, epsilon, peek
+from jaxprice.numerics.precision import Numeric, as_float, epsilon, in_float64, peek
 
 # What a basis is for: a period's expectation, a maximum at nodes of the variance, or a generator.
 BasisUse = Literal["steps", "nodes", "generator"]
@@ -38,6 +38,8 @@ _IMPORTANCE = 3.5
 _SAMPLED_TIMES = 8
 # A term is clear of rounding if the ridge takes less than this share of it.
 _MOST_DAMPING = 0.004
+# A weight counts as narrow above this shape, and its terms are then used until the ridge takes this share of one.
+_NARROW_SHAPE, _NARROW_DAMPING = 2.7, 0.05
 
 
 @functools.cache
@@ -131,7 +133,7 @@ class VarianceBasis:
     def __init__(
         self, model: HasAffineStep, terms: int, now: Numeric, horizon: Array, tilt: Numeric, use: BasisUse = "steps"
     ) -> None:
-        self.model, self.constant = model, model.traits.independent_increments
+        self.model, self.constant, self.use = model, model.traits.independent_increments, use
         self.terms = 1 if self.constant else terms
         self.rates, self.whitening = jnp.zeros(1), jnp.ones((1, 1))
         if self.constant:
@@ -151,10 +153,16 @@ class VarianceBasis:
         factor = jnp.linalg.cholesky(self.ridged)
         self.whitening = lax.linalg.triangular_solve(factor, jnp.eye(terms), left_side=True, lower=True)
 
-    def clear_of_rounding(self) -> Array:
+    def clear_of_rounding(self, most_damping: float = _MOST_DAMPING) -> Array:
         """Which of the first terms stand so far above the ridge that it barely damps them."""
         damping = (self.whitening**2 * self.ridge * jnp.diag(self.gram)).sum(axis=1)
-        return lax.cummax(damping) < _MOST_DAMPING
+        return lax.cummax(damping) < most_damping
+
+    def useful_terms(self) -> Array | int:
+        """Under a narrow weight the terms that the ridge damps add only rounding, which grows from date to date."""
+        if self.constant or self.use != "steps" or not in_float64():
+            return self.terms
+        return jnp.where(self.shape > _NARROW_SHAPE, self.clear_of_rounding(_NARROW_DAMPING).sum(), self.terms)
 
     def _whitened(self, values: Array, axis: int) -> Array:
         """With the exponentials on this axis, the first or the second, combined into the basis functions."""
