@@ -109,6 +109,8 @@ _RECURSIONS_AND_GRID = {
     "recursion-note": _curved("Autocallable, Heston, recursion", "heston", Draw.autocallable, _GRID_ON_DATES, 1e-5),
     "recursion-average": _curved("Asian barrier, 2 dates, Heston, recursion", "heston", _asian_barrier(_TWO), INTEGRAL,
                                  1e-6),
+    "grid-dates": _curved("Barrier, 12 dates, Heston, grid", "heston", _barrier(12),
+                          _FINE_BARRIER._replace(name="the recursion"), 1e-4, "grid"),
     "grid-average-barrier": _curved("Asian barrier, 12 dates, flat LocalVol, grid", "black", _asian_barrier(12),
                                     _BY_RECURSION, 1e-4, subject=subjects.as_local_vol),
     "grid-bates": _curved("Bermudan, 12 dates, Bates, grid", "bates", _MONTHLY_BERMUDAN, _BY_RECURSION, 1e-5, "grid"),

@@ -95,9 +95,10 @@ def steps(degrees: int, even: int, fine: bool) -> Steps:
 
 
 @functools.lru_cache(maxsize=32)
-def points(degrees: int, even: int) -> Points:
+def points(degrees: int, even: int, fine: bool) -> Points:
+    """`fine` adds nodes as the degrees rise, for kernels whose transforms still oscillate far above the window."""
     # Close enough to follow a wave from the far end through the window, and a wave from any distance until it fades.
-    least, growth = 0.75, min(0.028, 16 / degrees)
+    least, growth = 0.75, min(0.028, max(1.4 / degrees, 0.007) if fine else 16 / degrees)
     t = np.arange(growth, 9.5, growth)
     spread, spacing = least / growth * np.sinh(t + t**3 / 200), least * np.cosh(t + t**3 / 200) * (1 + 3 * t**2 / 200)
     low, high, low_weights, high_weights, below, first, second = _nodes(degrees, even, spread, spacing)

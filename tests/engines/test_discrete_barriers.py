@@ -174,3 +174,21 @@ def test_more_terms_than_a_quiet_variance_can_use_do_no_harm():
     option = jp.Barrier(100.0, 0.17, barrier=135.0, kind="up-and-out", right="put", dates=84)
     found = jp.price(option, model, market, method=jp.Recursion(modes=96, terms=24))
     assert found == pytest.approx(jp.price(jp.European([100.0], 0.17, right="put"), model, market).item(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_gamma_at_a_correlation_near_minus_one():
+    """With one date, a knock-out call whose strike is below its barrier is a call on the barrier and a digital."""
+    model, market = jp.Heston(0.059, 4.2, 0.056, 1.047, -0.99994), jp.Market(100.0)
+    call, digital = (jp.greeks(kind(97.1, 0.118), model, market, which="gamma") for kind in (jp.European, jp.Digital))
+    option = jp.Barrier(70.0, 0.118, barrier=97.1, kind="down-and-out", dates=1)
+    found = jp.greeks(option, model, market, which="gamma", method=jp.Recursion(modes=160, terms=32), tol=1e-5)
+    assert found.gamma == pytest.approx(float(call.gamma + 27.1 * digital.gamma), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_grids_error_covers_a_barrier_next_to_the_spot_while_the_variance_stays_near_zero():
+    option = jp.Barrier(63.0, 3.9, barrier=100.06, kind="up-and-out", dates=12)
+    model, market = jp.Heston(0.458, 1.244, 0.015, 1.715, -0.02), jp.Market(100.0, 0.03)
+    found = jp.valuation(option, model, market, method=jp.Grid(nodes=176, variances=56))
+    assert abs(found.price - jp.price(option, model, market)) <= found.error

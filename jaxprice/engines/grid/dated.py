@@ -39,6 +39,10 @@ from jaxprice.numerics.derivatives import not_negative
 from jaxprice.numerics.precision import ArrayTuple, as_float, epsilon
 from jaxprice.runtime.pytree import replaced
 
+# Where the variance stays near 0, little smooths a date's jump. The error in space then falls slowly and unevenly, and
+# can be several times the gap to a coarser pass.
+_SPACE_MARGIN = 4.0
+
 
 def _applied(rule: DateRule, spots: Array, after: Array, discount: Array) -> Array:
     """The layers before a date, from those `after` it, where one rule holds. All are discounted to today."""
@@ -144,6 +148,7 @@ def price_dated(problem: Problem, tol: Array, method: Grid, *, skips_error: bool
     sizes = {"nodes": method.nodes, "variances": method.variances}
     needed, never = allowed * (1 - UNSEEN), jnp.asarray(False)
     values, in_space, in_time = run_passes(solve, timeline, needed, never, **sizes, checks_space=not skips_error)
+    in_space *= _SPACE_MARGIN if method.variances > 1 else 1.0
     error = in_space + in_time + UNSEEN * allowed + 64 * epsilon() * (scale + jnp.abs(values))
     # Only one rule is applied today, so the value is not known if several dates all fall today.
     error = jnp.where((expiry <= now) & (date_count(contract) > 1), jnp.inf, error)

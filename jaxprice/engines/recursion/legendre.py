@@ -88,7 +88,7 @@ class LegendreBasis:
     @property
     def points(self) -> interval.Points:
         """The quadrature for an expectation at points, where `steps` is that for its projection."""
-        return interval.points(self.modes, self._frequencies)
+        return interval.points(self.modes, self._frequencies, not self.variance.constant)
 
     def open_end(self, side: Array) -> None:
         """Let values go on beyond the end on this side, as amounts of the two shapes of a `FarField`."""
