@@ -219,7 +219,9 @@ def _greeks(
             return estimate.price, estimate.converged
         return jnp.concatenate([estimate.price[None], jnp.moveaxis(deviations, -1, 0)]), estimate.converged
 
-    result, converged = differentiate(price_at, problem, names, reverse=reverse, staged=engine.reads_off_state(problem))
+    # Without a variance, vega moves the model's coefficients and not its state.
+    staged = hasattr(problem.model, "v0") and engine.reads_off_state(problem)
+    result, converged = differentiate(price_at, problem, names, reverse=reverse, staged=staged)
     if result.price.ndim > len(problem.shape):
         result = _with_standard_errors(result)
     if valid is not None:

@@ -139,7 +139,7 @@ class FiniteDifferences(Engine[GridPlan, Grid]):
         return dataclasses.replace(plan, skips_error=True, reversible=False), method
 
     def reads_off_state(self, problem: Problem) -> bool:
-        return hasattr(problem.model, "v0") and not _by_strike(problem)
+        return not _by_strike(problem)
 
     def curvature_tol(self, problem: Problem, tol: float, price: Array) -> float:
         """Next to a barrier or the exercise boundary, gamma needs much finer time steps than the price does."""

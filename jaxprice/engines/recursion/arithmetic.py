@@ -127,7 +127,8 @@ class ArithmeticAsian(RecursionEngine):
         bounds = tail_bounds(model, life, np.ones(1), float(floats), -jnp.log(probability))
         down, up = (jnp.maximum(x, epsilon() ** 0.75) for x in (bounds[1::-1] if floats else bounds[:2]))
         count = max(chosen(method.modes) // 2, 1)
-        u = as_float(np.arange(count)) * (2 * math.pi / (down + up))
+        spacing = 2 * math.pi / (down + up)
+        u = as_float(np.arange(count)) * spacing
         grid = (down + up) * as_float(np.arange(2 * count) + 0.5) / (2 * count) - down
         z = lax.complex(jnp.full_like(u, float(floats)), -u if floats else u)
 
@@ -135,7 +136,7 @@ class ArithmeticAsian(RecursionEngine):
         filters = normal.cdf(as_float((_FILTER_CENTRE - band) / _FILTER_WIDTH))
         filters *= as_float(np.where(band == 0, 0.5, 1.0)) / count
         to_grid = once(scale(cis(u * grid[0]), filters * as_float(np.where(band == 0, 2.0, 1.0) * count)))
-        returns, spacing = once(jnp.expm1(grid)), 2 * math.pi / (down + up)
+        returns = once(jnp.expm1(grid))
 
         def step(transform: Array, period: tuple[Array, Array, Array]) -> Array:
             later_share, start, end = period

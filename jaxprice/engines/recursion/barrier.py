@@ -69,7 +69,7 @@ class DiscreteBarrier(RecursionEngine):
         return "market.spot" if math.prod(np.shape(problem.market.spot)) > 1 else "contract.strike", "contract.rebate"
 
     def reads_off_state(self, problem: Problem) -> bool:
-        return hasattr(problem.model, "v0") and math.prod(np.shape(problem.contract.strike)) == 1
+        return math.prod(np.shape(problem.contract.strike)) == 1
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:

@@ -217,7 +217,7 @@ class DateRuleRecursion(RecursionEngine):
         return RecursionPlan(lay_out(problem, self.tiling_of(problem)))
 
     def reads_off_state(self, problem: Problem) -> bool:
-        return hasattr(problem.model, "v0")
+        return True
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:

@@ -58,7 +58,7 @@ class _EarlyExercise(RecursionEngine):
         return ("market.spot",)
 
     def reads_off_state(self, problem: Problem) -> bool:
-        return hasattr(problem.model, "v0")
+        return True
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
         if problem.model.traits.independent_increments:
