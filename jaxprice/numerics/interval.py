@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax import numpy as jnp
 
 from jaxprice.numerics import normal
+from jaxprice.numerics.kernels import one_kernel
 from jaxprice.numerics.precision import Numeric
 
 # The window is an error function of this width, which parts the two ends to exp(-width²). It spans eight widths.
@@ -136,11 +137,15 @@ def legendre(degrees: int, x: Array) -> Array:
     """The orthonormal Legendre polynomials at `x`, on a new first axis."""
     n = np.arange(1.0, degrees + 1)
     coupling = (n / np.sqrt(4 * n * n - 1)).astype(x.dtype)
-
-    def up(pair: tuple[Array, Array], factors: Numeric) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], (x * pair[1] - factors[0] * pair[0]) * factors[1]), pair[1]
-
     factors = np.stack([np.append(0, coupling[:-1]), 1 / coupling], axis=1).astype(x.dtype)
+    return _three_term_recurrence(x, factors)
+
+
+@one_kernel
+def _three_term_recurrence(x: Array, factors: Array) -> Array:
+    def up(pair: tuple[Array, Array], own: Array) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], (x * pair[1] - own[0] * pair[0]) * own[1]), pair[1]
+
     return lax.scan(up, (jnp.zeros_like(x), jnp.full_like(x, math.sqrt(0.5))), factors)[1]
 
 

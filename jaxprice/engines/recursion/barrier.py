@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprice.contracts.schedule import date_slots, date_times, listed_dates
+from jaxprice.contracts.schedule import date_count, date_slots, date_times, listed_dates
 from jaxprice.engines.barriers.certain import better_of, certain_value
 from jaxprice.engines.methods import Recursion
 from jaxprice.engines.problem import Problem
@@ -43,6 +43,8 @@ _SIZES = (48, 12), (96, 24), (160, 32), (256, 36), (384, 40)
 _LOOSE_SIZES = 32, 8
 # Beyond this many dates, the layer next to the barrier is too thin for the first row. They compile apart in any case.
 _MANY_DATES, _SIZES_FOR_MANY_DATES = 512, (64, 12)
+# Beyond this, the powers of a period's matrix cost more than a year of daily steps does.
+_MOST_MODES_TO_SQUARE = 128
 
 
 def barrier_result(
@@ -122,7 +124,13 @@ class DiscreteBarrier(RecursionEngine):
                 return (basis.step_back(series, matrix, carry, far) + added + deferral * one) * basis.kept
 
             last = payoff * basis.kept + deferrals[-1] * one
-            first = periods.fold(step, last, (deferrals[:-1], far[1:], expected), backwards=True)
+            if isinstance(matrix := periods.common_matrix, Condensed) and basis.modes <= _MOST_MODES_TO_SQUARE:
+                shapes = jnp.stack([*matrix.inflow, *jnp.broadcast_arrays(*remainder[..., None], one, last)[:3]])
+                each_run = jnp.broadcast_to(deferrals[:-1, None, None], (len(expected), 1, plan.runs))
+                amounts = jnp.concatenate([far[1:], expected, each_run], axis=1)
+                first = basis.steps_back(last, matrix, shapes, amounts, date_count(option) - 1, plan.mode)
+            else:
+                first = periods.fold(step, last, (deferrals[:-1], far[1:], expected), backwards=True)
             return to_today(first, far[0]) + (far[0][..., None] * span.far_remainder_today()[:, None]).sum(axis=0)
 
         payoffs, legs_by_run = discount * payoffs, jnp.broadcast_to(legs[:, :1], (2, plan.runs))

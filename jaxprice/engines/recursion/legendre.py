@@ -40,6 +40,9 @@ from jaxprice.engines.recursion.runs import FEWER_TERMS, RUN_SHARES, kept_terms
 from jaxprice.engines.recursion.variance import VarianceBasis
 from jaxprice.numerics import interval
 from jaxprice.numerics.elementary import cis, once, scale
+from jaxprice.numerics.kernels import stored
+from jaxprice.numerics.loops import Mode
+from jaxprice.numerics.powers import linear_recurrence
 from jaxprice.numerics.precision import Numeric, as_float, in_float64
 
 # The runs with fewer modes also fade their waves sooner. With a correlation near -1 or 1 a period's density has a sharp
@@ -167,6 +170,19 @@ class LegendreBasis:
         transform = einsum("pnr,pnlj->rplj", self.steps.contracting, series) + outside
         return self._convolved(transform, matrix, carry)
 
+    def steps_back(
+        self, series: Array, matrix: Condensed, shapes: Array, amounts: Array, count: int | Array, mode: Mode
+    ) -> Array:
+        """The series `count` equal periods earlier, as each run keeps it.
+
+        `shapes` is a stack of series, and each period adds some of each. `amounts` has the axes (period, shape, run).
+        """
+        runs = self.kept.shape[2]
+        kept, is_coarser = self.kept.reshape(self.modes, runs).T[..., None], np.arange(runs) == FEWER_TERMS
+        square = kept * (matrix.square + matrix.coarser * as_float(is_coarser)[:, None, None])
+        last, shapes = series.reshape(self.modes, runs).T, kept * shapes.reshape(-1, self.modes, runs).T
+        return linear_recurrence(square, last, shapes, amounts.transpose(2, 0, 1), count, mode).T.reshape(series.shape)
+
     def _convolved(self, transform: Array, matrix: Array, carry: Array | None) -> Array:
         """The series of the function whose transform is this one times `matrix`."""
         if carry is not None:
@@ -207,7 +223,7 @@ class LegendreBasis:
         fade = interval.fades(self.modes, u, jnp.abs(lax.stop_gradient(offsets)), share)
         fade = jnp.where(self.points.anchors == 0, 1.0, fade) * near[:, None]
         needed = jnp.maximum(move, interval.LEAST_PERIOD - 2.2) + 2 + jnp.maximum(outside, 0.0)
-        return scale(cis(u * offsets), fade), jnp.where(near, needed, 0.0)
+        return scale(stored(cis(u * offsets)), stored(fade)), jnp.where(near, needed, 0.0)
 
     def expectation_at(self, waves: Array, start: Numeric, end: Array) -> Callable[[Array, Array], Array]:
         """The linear map from a series and its far amounts at `end` to their expectation at `start`.

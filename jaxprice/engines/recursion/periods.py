@@ -104,6 +104,11 @@ class Periods(Generic[Matrix]):
         else:
             self._shared = jax.vmap(self._own_matrix)(jnp.asarray(plan.examples))
 
+    @property
+    def common_matrix(self) -> Matrix | None:
+        """The matrix of every period, if they are all equal."""
+        return self._shared if self._all_equal else None
+
     def _own_matrix(self, index: Array) -> Matrix:
         return self._build(self._starts[index], self._ends[index], None if self._carry_apart else self._carries[index])
 
