@@ -176,6 +176,13 @@ def test_jit_vmap_and_reverse_mode_against_the_closed_form():
 
 def test_gamma_next_to_the_exercise_boundary_agrees_with_a_ladder_of_prices():
     option, steps = jp.American(120.0, 0.9, right="put"), np.array([-0.25, 0.0, 0.25])
-    ladder = jp.price(option, INDEX_FIT, jp.Market(97.0 + steps, 0.04, 0.01), tol=2e-6)
-    gamma = jp.greeks(option, INDEX_FIT, jp.Market(97.0, 0.04, 0.01), which="gamma").gamma
+    ladder = jp.price(option, INDEX_FIT, jp.Market(101.5 + steps, 0.04, 0.01), tol=2e-6)
+    gamma = jp.greeks(option, INDEX_FIT, jp.Market(101.5, 0.04, 0.01), which="gamma").gamma
     assert gamma == pytest.approx(np.diff(ladder, 2)[0] / 0.25**2, rel=0.05)
+
+
+def test_inside_the_exercise_region_the_greeks_are_those_of_the_payoff():
+    """This put's boundary is near 100.3, by a ladder of prices on a finer grid."""
+    for spot in 99.0, 99.3, 99.6:
+        greeks = jp.greeks(jp.American(120.0, 0.9, right="put"), INDEX_FIT, jp.Market(spot, 0.04, 0.01), which="gamma")
+        assert [greeks.price, greeks.gamma] == pytest.approx([120.0 - spot, 0.0], abs=1e-10)

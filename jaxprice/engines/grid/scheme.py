@@ -189,7 +189,18 @@ class Pass:
                 values = lax.cond(self.steps.is_date[index], on_date, lambda _, same: same, index, values)
             return values, jnp.where(losing, jnp.minimum(third / jnp.where(losing, loss, 1.0), 2.0), 0.0)
 
-        return space.read(self.repeat(turn, (self.payoff + self.zeros, self.zeros))[0])
+        return self._read(self.repeat(turn, (self.payoff + self.zeros, self.zeros))[0])
+
+    def _read(self, values: Array) -> Array:
+        """The values at today's spots and variances.
+
+        An American among exercised nodes is worth its payoff. A polynomial through the nodes would reach across the
+        exercise boundary, and give it a gamma of either sign.
+        """
+        claim, space = self.claim, self.space
+        payoff = claim.right * (space.levels - claim.strike)
+        exercised = (claim.american > 0) & (payoff > 0) & (values - payoff <= 16 * epsilon() * (space.levels + payoff))
+        return jnp.where(space.surrounded_by(exercised), claim.right * (space.spots - claim.strike), space.read(values))
 
     def backward_in_layers(self, last: Array, on_date: Callable[[Array, Array], Array]) -> Array:
         """Today's values on the nodes, from the `last` ones at expiry, with the axes (layer, spot, variance).

@@ -133,3 +133,15 @@ class Nodes:
         columns, across = mesh.interpolation(self.variances, self.resolution.variances, self.states)
         near = values[rows[:, :, None], columns[:, None, :]]
         return (near * weights[:, :, None] * across[:, None, :]).sum(axis=(1, 2))
+
+    def surrounded_by(self, flags: Array) -> Array:
+        """Per spot and variance of today, whether the nodes at all the corners of its cell are flagged."""
+
+        def corners(nodes: Array, count: Array, points: Array) -> Array:
+            return jnp.clip((nodes <= points[:, None]).sum(axis=1), 1, count - 1)[:, None] - np.arange(2)
+
+        rows = corners(self.levels[:, 0], self.resolution.spots, self.spots)
+        if self.states is None:
+            return flags[rows, 0].all(axis=1)
+        columns = corners(self.variances, self.resolution.variances, self.states)
+        return flags[rows[:, :, None], columns[:, None, :]].all(axis=(1, 2))
