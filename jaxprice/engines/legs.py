@@ -21,6 +21,7 @@ from jaxprice.market.market import Market, today_of
 from jaxprice.models.base import is_joint
 from jaxprice.numerics.derivatives import with_value
 from jaxprice.numerics.elementary import log, once, real_to_complex, scale
+from jaxprice.numerics.loops import Mode
 from jaxprice.numerics.precision import Numeric, as_float
 
 # A strike of 0 has no logarithm, so it is priced as this fraction of the first leg.
@@ -39,6 +40,7 @@ class Legs(NamedTuple):
     levels: tuple[Numeric, Numeric]
     martingales: bool = False  # Whether every load is 0 or 1, so that each leg's level is also its mean.
     periods: Numeric = None  # How many of the periods count, if not all.
+    mode: Mode = "forward"  # How a loop over that many is differentiated, if they are traced.
 
 
 @functools.singledispatch
@@ -88,7 +90,7 @@ class Law:
             return second + (scale(z, first - second) if jnp.iscomplexobj(z) else z * (first - second))
 
         periods = len(self.legs.times) - 1 if self.legs.periods is None else self.legs.periods
-        return Loads(tuple(map(as_float, self.legs.loads)), load, periods)
+        return Loads(tuple(map(as_float, self.legs.loads)), load, periods, self.legs.mode)
 
     def _centred(self, value: Array, z: Array) -> Array:
         return value if self.convexity is None else value - z * self.convexity[0] - (1 - z) * self.convexity[1]

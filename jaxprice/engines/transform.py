@@ -16,7 +16,7 @@ from jax import Array
 from jaxprice.models.base import is_joint
 from jaxprice.models.capabilities import HasAffineStep, HasTraits, HasTransform, has_affine_step
 from jaxprice.numerics.elementary import real_to_complex, scale
-from jaxprice.numerics.loops import fold_first
+from jaxprice.numerics.loops import Mode, fold_first
 from jaxprice.numerics.precision import as_float
 
 # The sum of the `A` so far, the load `B` on the state, and any flags.
@@ -29,6 +29,7 @@ class Loads(NamedTuple):
     exposures: Array | tuple[Array, ...]
     make: Callable[[Any], Array]
     periods: int | Array
+    mode: Mode = "forward"
 
     @staticmethod
     def of(loads: "Array | Loads") -> "Loads":
@@ -51,7 +52,7 @@ def _backwards(model: HasAffineStep, turn: Callable[..., State], times: Array, l
         return turn(state, loads.make(period[0]), *period[1:])
 
     periods = loads.exposures, times[:-1], times[1:]
-    return fold_first(loads.periods, step, state, periods, reverse=True, mode="forward")
+    return fold_first(loads.periods, step, state, periods, reverse=True, mode=loads.mode)
 
 
 def at_initial_state(model: HasAffineStep, slope: Array) -> Array:

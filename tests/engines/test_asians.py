@@ -105,6 +105,32 @@ def test_continuous_arithmetic_published_calm_and_with_no_carry():
     assert middle == pytest.approx(float(low + high) / 2, abs=1e-7)
 
 
+@pytest.mark.parametrize("wait", [0.013, 0.37])
+def test_continuous_arithmetic_with_a_knot_between_the_periods(wait):
+    """Nothing moves until the knot, and what follows is Linetsky's case."""
+    model, rate = (jp.PiecewiseConstant([0.0, wait], [0.0, x]) for x in (0.5, 0.05))
+    option = jp.Asian(2.0, 1 + wait, average="arithmetic")
+    assert_priced(option, jp.BlackScholes(model), jp.Market(2.0, rate), 0.2464156905 / (1 + wait), slack=1e-10)
+
+
+@pytest.mark.slow
+def test_continuous_geometric_by_the_integral_with_knots_against_its_formula():
+    model = jp.BlackScholes(jp.PiecewiseConstant([0.0, 0.013, 0.37, 0.8], [0.6, 0.2, 0.45, 0.1]))
+    option = jp.Asian(None, 1.0, average="geometric")
+    exact = jp.greeks(option, model, FLAT, which="delta")
+    assert_priced(option, model, FLAT, exact.price, slack=1e-12, method="fourier")
+    by_market = jax.jit(jax.grad(lambda market: jp.price(option, model, market, method="fourier")))(FLAT)
+    assert by_market.spot == pytest.approx(float(exact.delta), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_the_estimate_covers_a_continuous_average_over_many_times_the_variances_memory():
+    option, model = jp.Asian(None, 8.5, average="geometric"), jp.Heston(0.39, 2.83, 0.01, 1.44, 0.38)
+    finest = jp.price(option, model, FLAT, method=jp.Fourier(steps=2048))
+    for tol in 1e-6, 1e-8, 1e-10:
+        assert_priced(option, model, FLAT, finest, slack=1e-12, tol=tol)
+
+
 @pytest.mark.parametrize("average", ["geometric", "arithmetic"])
 def test_every_fixing_is_past(average):
     option = jp.Asian(100.0, 0.25, average=average, dates=(), past_fixings=[105.0, 105.0])

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -94,6 +95,35 @@ def test_curves_against_a_change_of_clock():
     market = jp.Market(100.0, jp.PiecewiseConstant([0.0, 0.4], 0.05 * speeds))
     option = jp.Barrier(100.0, 1.0, barrier=90.0, kind="down-and-out", rebate=2.0)
     assert_priced(option, model, market, oracles.quantlib(dataclasses.replace(option, expiry=1.4), BLACK, FLAT))
+
+
+# As a fit's do, these curves change within days of today.
+JAGGED = jp.Market(
+    100.0, *(jp.PiecewiseConstant([0.0, 0.004, 0.02, 0.6], x) for x in ([0.03] * 4, [0.3, 0, -0.1, 0.02]))
+)
+STEPPED = jp.BlackScholes(jp.PiecewiseConstant([0.0, 0.003, 0.05, 0.11], [0.1, 0.28, 0.56, 0.2]))
+
+
+def by_crank_nicolson(option, spots):
+    coarse, fine = (oracles.crank_nicolson(option, STEPPED, JAGGED, spots, [0.0], x)[0] for x in (2, 4))
+    return fine + (fine - coarse) / 3
+
+
+@pytest.mark.parametrize(("barrier", "kind"), [(99.9, "down-and-out"), (97.0, "down-and-out"), (100.3, "up-and-out")])
+def test_knots_near_today_with_the_spot_near_the_barrier(barrier, kind):
+    option = jp.Barrier(70.0, 1.7, barrier=barrier, kind=kind, rebate=2.0)
+    assert_priced(option, STEPPED, JAGGED, by_crank_nicolson(option, [100.0])[0], slack=2e-5)
+
+
+@pytest.mark.slow
+def test_delta_and_gamma_there_in_both_modes():
+    option = jp.Barrier(70.0, 1.7, barrier=99.9, kind="down-and-out")
+    below, middle, above = by_crank_nicolson(option, [99.97, 100.0, 100.03])
+    greeks = jp.greeks(option, STEPPED, JAGGED, which=("delta", "gamma"))
+    assert greeks.delta == pytest.approx((above - below) / 0.06, rel=1e-3)
+    assert greeks.gamma == pytest.approx((above - 2 * middle + below) / 0.03**2, rel=1e-2)
+    traced = jax.jit(jax.grad(jp.price, argnums=2))(option, STEPPED, JAGGED)
+    assert traced.spot == pytest.approx((above - below) / 0.06, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["grid", "recursion"])

@@ -56,10 +56,11 @@ def _continuous_level(contract: Asian, market: Market) -> Array:
 def _sampled(contract: Sampled, market: Market) -> Legs:
     window = window_of(contract, today_of(market))
     # Periods are shortest where the window begins: the variance's response there is weighed by today's variance.
-    elapsed = contract.progress() ** 2
+    elapsed, periods = contract.progress(window.begin, graded=True)
     times = jnp.append(as_float(today_of(market)), window.begin + (contract.expiry - window.begin) * elapsed)
     loads = window.ahead * jnp.append(1.0, 1 - (elapsed[1:] + elapsed[:-1]) / 2)
-    return _against(contract, market, times, loads, _continuous_level(contract, market))
+    legs = _against(contract, market, times, loads, _continuous_level(contract, market))
+    return legs._replace(periods=periods + 1, mode="any")
 
 
 class ContinuousGeometric(BlackFormula):

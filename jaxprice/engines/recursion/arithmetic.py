@@ -67,10 +67,11 @@ def _as_option_on_sum(option: Asian, market: Market) -> _OptionOnSum:
     known, share = known_part(option, market)
     weights: Numeric
     if isinstance(option, Sampled):  # A continuous average, by the trapezoid rule.
-        begin, progress = window_of(option, today_of(market)).begin, option.progress()
+        begin = window_of(option, today_of(market)).begin
+        progress, periods = option.progress(begin)
         times, lengths = begin + (option.expiry - begin) * progress, jnp.diff(progress)
         weights = share * (jnp.append(0.0, lengths) + jnp.append(lengths, 0.0)) / 2
-        count = len(times)
+        count = periods + 1
     elif date_slots(option):
         times, count = date_times(option, today_of(market)), date_count(option)
         weights = jnp.where(np.arange(len(times)) < count, 1 / fixing_count(option), 0.0)

@@ -25,8 +25,7 @@ from jaxprice.engines.recursion.generator import BandedGenerator, DenseGenerator
 from jaxprice.engines.recursion.periods import RecursionPlan
 from jaxprice.engines.recursion.products import einsum
 from jaxprice.engines.recursion.runs import truncation_errors
-from jaxprice.engines.recursion.time_steps import TimeResolution, evolve, resolutions, sample_times
-from jaxprice.market.curves import has_curves
+from jaxprice.engines.recursion.time_steps import TimeResolution, evolve, first_steps, resolutions, sample_times
 from jaxprice.market.market import today_of
 from jaxprice.numerics import interval, normal
 from jaxprice.numerics.precision import as_float
@@ -35,6 +34,8 @@ from jaxprice.numerics.precision import as_float
 _FILTER_CENTRE, _FILTER_WIDTH = 0.6, 0.1
 # The filter is used where the highest polynomial has turned through this many radians since the nearer end.
 _FILTERED_FROM = 50.0
+# With a correlation near -1 or 1 the terms converge so slowly that a run with fewer shows only a third of their error.
+_SLOW_TERMS = 4.0
 
 
 class ContinuousBarrier(RecursionEngine):
@@ -59,8 +60,7 @@ class ContinuousBarrier(RecursionEngine):
         else:
             modes = SizeChoices((48, 64, 96, 128), first=48, traced=80)
             terms = term_choices(problem, first=16, traced=20)
-        # Steps end on the knots of a variance's parameters. They average over all other curves, which takes more.
-        steps = 32 if has_curves(problem if model.traits.independent_increments else problem.market) else 8
+        steps = first_steps(problem)
         return {"modes": modes, "terms": terms, "steps": SizeChoices((8, 32, 128, 512), first=steps, traced=2 * steps)}
 
     def _floats_needed(self, problem: Problem, method: Recursion) -> int:
@@ -105,7 +105,9 @@ class ContinuousBarrier(RecursionEngine):
         discount = market.discount(option.expiry)
         rebates = option.rebate * (1 + values) * jnp.where(option.at_hit > 0, 1.0, discount)
         values = jnp.where(option.is_rebate > 0, rebates, values * discount * jnp.exp(span.tilt * span.spots))
-        errors = jnp.column_stack([truncation_errors(values[: plan.runs]), jnp.abs(values[-1] - values[0])])
+        by_modes, by_terms = truncation_errors(values[: plan.runs]).T
+        by_terms *= 1.0 if span.variance.constant else _SLOW_TERMS
+        errors = jnp.column_stack([by_modes, by_terms, jnp.abs(values[-1] - values[0])])
         # A generator moves mass over a distance only by jumps, so a diffusion cannot wrap around.
         wrap_period = 0.0 if model.traits.continuous else 2 + span.widest_move / basis.half_length
         path = jnp.append(now, times), jnp.append(0.0, span.drift)

@@ -84,10 +84,6 @@ class DenseGenerator:
         """The mass matrix times a vector: from a function's coefficients, its inner products with the functions."""
         return coefficients
 
-    def drift_matrix(self, row_weights: Array) -> Array:
-        """The matrix of a drift of 1, whose symbol is `z`, on the functions of the log-spot alone."""
-        return self._matrix(self.basis.z(self.basis.steps.frequencies)[None, None], row_weights)
-
     def solver(self, symbol: Symbol, length: Array, kept: Array, row_weights: Array) -> Solver:
         """The map from the inner products of `(1 - length L) U` to the coefficients of `U`."""
         basis = self.basis
@@ -127,10 +123,6 @@ class BandedGenerator:
     def products(self, coefficients: Array) -> Array:
         by_parity = coefficients.reshape(2, self.basis.modes // 2, -1)
         return einsum("pkl,plw->pkw", np.einsum("pkpl->pkl", self._by_order[0]), by_parity).reshape(coefficients.shape)
-
-    def drift_matrix(self, row_weights: Array) -> Array:
-        level, slope = as_float(self._by_order[:2].reshape(2, self.basis.modes, -1))
-        return self.basis.tilt * level + slope / self.basis.half_length
 
     def solver(self, symbol: Symbol, length: Array, kept: Array, row_weights: Array) -> Solver:
         basis, half, terms = self.basis, self.basis.modes // 2, self.basis.variance.terms

@@ -33,8 +33,7 @@ from jaxprice.engines.recursion.periods import Periods, RecursionPlan
 from jaxprice.engines.recursion.products import einsum
 from jaxprice.engines.recursion.ranges import LEAST_ROOM, LogSpotRange
 from jaxprice.engines.recursion.runs import truncation_errors
-from jaxprice.engines.recursion.time_steps import TimeResolution, evolve, resolutions, sample_times
-from jaxprice.market.curves import has_curves
+from jaxprice.engines.recursion.time_steps import TimeResolution, evolve, first_steps, resolutions, sample_times
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.numerics import interval
 from jaxprice.numerics.loops import map_independent
@@ -167,7 +166,7 @@ class ContinuousLookback(_LookbackRecursion):
         return EXTRAPOLATED
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
-        first = 32 if has_curves(problem) else 8
+        first = first_steps(problem)
         modes, steps = SizeChoices((96, 256, 512), 96, traced=192), SizeChoices((8, 32, 128, 512), first, 2 * first)
         return {"modes": modes, "terms": ONE_TERM, "steps": steps}
 
