@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxprice as jp
+from experiments.audit.carry import later
+from experiments.audit.stencils import shifted
 from experiments.benchmark.desk import Trade, draw_book
 
 _WORDS = ("right", "kind", "average")
@@ -45,30 +46,14 @@ def references(option: Any, model: Any, market: jp.Market) -> Iterator[jp.Valuat
         yield jp.valuation(option, model, market, method=_SIMULATION)
 
 
-def _shifted(curve: Any, amount: float, time: float = 0.0) -> Any:
-    """The curve moved by `amount`, once `time` has passed."""
-    if not isinstance(curve, jp.PiecewiseConstant):
-        return curve + amount
-    return jp.PiecewiseConstant(np.append(0.0, curve.times[1:] - time), curve.values + amount)
-
-
-def _later(option: Any, time: float) -> Any:
-    changes = {"expiry": option.expiry - time}
-    if count := getattr(option, "dates", None):
-        changes["dates"] = option.expiry * np.arange(1, count + 1) / count - time
-    return dataclasses.replace(option, **changes)
-
-
 def greeks_off(option: Any, model: Any, market: jp.Market, method: Any) -> list[str]:
     """The Greeks that differ from central differences, each with both values."""
     spot, root = float(market.spot), option.expiry**0.5
 
     def at(spot: float = 0.0, vol: float = 0.0, time: float = 0.0, rate: float = 0.0, dividend: float = 0.0) -> float:
-        there = jp.Market(
-            market.spot + spot, _shifted(market.rate, rate, time), _shifted(market.dividend, dividend, time)
-        )
-        moved = {"v0": (model.v0**0.5 + vol) ** 2} if hasattr(model, "v0") else {"vol": _shifted(model.vol, vol, time)}
-        terms = _later(option, time) if time else option, dataclasses.replace(model, **moved), there
+        there = jp.Market(market.spot + spot, shifted(market.rate, rate), shifted(market.dividend, dividend))
+        moved = {"v0": (model.v0**0.5 + vol) ** 2} if hasattr(model, "v0") else {"vol": shifted(model.vol, vol)}
+        terms = [later(x, time) if time else x for x in (option, dataclasses.replace(model, **moved), there)]
         # The grid chooses its own time steps, and a change in their number must not pass for curvature.
         tight = isinstance(option, jp.American) and isinstance(method, jp.Grid)
         return float(jp.valuation(*terms, method=method, tol=5e-7 if tight else None).price)

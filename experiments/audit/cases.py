@@ -3,7 +3,9 @@
 A price is right if it is within `tol` of the spot, plus the reference's own error. It is warned if `price` would warn
 or refuse, and wrong if it is neither. `tol` makes no promise for derivatives, so they get a scale of their own: with
 `s` the spot times the deviation up to the first date, delta may miss by `30 tol spot / s`, gamma by
-`1000 tol spot / s²`, and vega by `30 tol spot / vol`. A simulated Greek may also miss by five standard errors.
+`1000 tol spot / s²`, and vega by `30 tol spot / vol`. Theta may miss by `30 tol spot` over the time to the first
+date, and rho by that over the rate that moves the forward by one deviation. A simulated Greek may also miss by five
+standard errors.
 """
 
 import warnings
@@ -19,7 +21,7 @@ from experiments.audit.stencils import along_spots, moves_of
 from experiments.audit.studies import Study
 from experiments.audit.subjects import Request
 
-ORIGINS, GREEKS = ("real", "corner"), ("delta", "gamma", "vega")
+ORIGINS, GREEKS = ("real", "corner"), ("delta", "gamma", "vega", "theta", "rho")
 # A reference whose error is above this share of the spot has checked nothing.
 _USELESS = 1e-2
 

@@ -12,6 +12,7 @@ from experiments.audit.fits import FITTED, fit_of
 # The fitted models that stand for each family of corners.
 _FITTED_FAMILIES = {
     "heston": ("Heston",),
+    "heston_curve": ("Heston-knots",),
     "bates": ("Bates",),
     "double_heston": ("DoubleHeston",),
     "rough": ("RoughHeston",),
@@ -23,6 +24,7 @@ _FITTED_FAMILIES = {
     "svi": ("SVI",),
     "black": ("Heston",),
     "black_curve": ("Heston",),
+    "black_slope": ("Heston",),
 }
 
 
@@ -80,6 +82,12 @@ class Draw:
         model = jp.Heston(v0, kappa, theta, self.spread(0.05, 2.0), self.random.uniform(-0.9, 0.4))
         return model, math.sqrt(_mean_variance(model, self.expiry))
 
+    def _heston_curve(self) -> tuple[Any, float]:
+        (model, vol), times = self._heston(), np.append(0.0, self._times(3))
+        steps = {name: getattr(model, name) * 2 ** self.random.uniform(-1, 1, 4) for name in ("theta", "sigma")}
+        steps["rho"] = np.clip(model.rho + self.random.uniform(-0.3, 0.3, 4), -0.95, 0.95)
+        return dataclasses.replace(model, **{name: jp.PiecewiseConstant(times, x) for name, x in steps.items()}), vol
+
     def _bates(self) -> tuple[Any, float]:
         (heston, vol), (jumps, _) = self._heston(), self._merton()
         return jp.Bates(*vars(heston).values(), jumps.intensity, jumps.jump_mean, jumps.jump_vol), vol
@@ -100,6 +108,10 @@ class Draw:
         vol = self.spread(0.05, 0.6)
         vols = [vol * self.spread(0.5, 2) for _ in range(3)] + [vol]
         return jp.BlackScholes(jp.PiecewiseConstant(np.append(0.0, self._times(3)), vols)), vol
+
+    def _black_slope(self) -> tuple[Any, float]:
+        model, vol = self._black_curve()
+        return jp.BlackScholes(jp.PiecewiseLinear(model.vol.times, model.vol.values)), vol
 
     def _local(self) -> tuple[Any, float]:
         """Three rows, whose wings are from a third to three times as high as their middle."""
@@ -156,6 +168,11 @@ class Draw:
     def two_dates(self) -> np.ndarray:
         return self.expiry * np.array([self.random.uniform(0.2, 0.8), 1.0])
 
+    def uneven_dates(self) -> np.ndarray:
+        """Twelve, with periods that differ up to tenfold. Half of the time, the last is before expiry."""
+        ends = np.cumsum([self.spread(1, 10) for _ in range(13)])
+        return self.expiry * (ends[:-1] / ends[self.random.choice([-2, -1])])
+
     def _dates(self, dates: Any) -> Any:
         return dates(self) if callable(dates) else dates
 
@@ -210,8 +227,10 @@ class Draw:
         flags = {name: bool(self.random.integers(2)) for name in ("memory", "knock_in_on_dates")}
         return jp.Autocallable(self.expiry, dates=6, coupon=2.0, put_strike=1.0, initial=self.spot, **levels, **flags)
 
-    def bermudan(self, dates: int | None = None) -> Any:
-        return jp.Bermudan(self.strike(), self.expiry, right=self.right, dates=dates or self.two_dates()[:1])
+    def bermudan(self, dates: Any = None) -> Any:
+        strike = self.strike()
+        dates = self._dates(dates) if dates else self.two_dates()[:1]
+        return jp.Bermudan(strike, self.expiry, right=self.right, dates=dates)
 
     def american(self) -> Any:
         return jp.American(self.strike(), self.expiry, right=self.right)
@@ -254,9 +273,10 @@ class RealDraw(Draw):
         self.deviation = self.vol * math.sqrt(self.expiry)
         if model == "black":
             self.model = jp.BlackScholes(self.vol)
-        elif model == "black_curve":
+        elif model in ("black_curve", "black_slope"):
             times = np.array([1 / 52, 1 / 12, 0.25, 1.0])
-            self.model = jp.BlackScholes(jp.vol_curve(times, np.sqrt(_mean_variance(heston, times))))
+            steps = jp.vol_curve(times, np.sqrt(_mean_variance(heston, times)))
+            self.model = jp.BlackScholes(jp.PiecewiseLinear(steps.times, steps.values) if "slope" in model else steps)
 
     @staticmethod
     def has(model: str) -> bool:

@@ -21,7 +21,7 @@ _SPX, _ETH, _DAX = "SPX, 2011", "ETH, 2024", "DAX, 2002"
 FITTED = {
     "Heston": tuple(CHAINS),
     "LocalVol": tuple(label for label in CHAINS if label != "AAPL, 2019"),
-    **dict.fromkeys(("Bates", "Merton", "SVI"), (_SPX, _ETH, _DAX)),
+    **dict.fromkeys(("Bates", "Merton", "SVI", "Heston-knots"), (_SPX, _ETH, _DAX)),
     **dict.fromkeys(("DoubleHeston", "RoughHeston", "Kou", "NIG", "VarianceGamma"), (_SPX, _DAX)),
 }
 
@@ -49,7 +49,9 @@ def fit_of(label: str, model: str) -> jp.Fit:
         warnings.simplefilter("ignore")
         if not path.exists():
             quotes = _quotes(label)
-            jp.calibrate(quotes, getattr(jp, model), weights="spread" if (quotes.ask > 0).any() else None).save(path)
+            name, _, knots = model.partition("-")
+            weights = "spread" if (quotes.ask > 0).any() else None
+            jp.calibrate(quotes, getattr(jp, name), weights=weights, knots=4 if knots else None).save(path)
         return jp.load_fit(path)
 
 

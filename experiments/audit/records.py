@@ -10,8 +10,7 @@ from experiments.audit.cases import GREEKS, ORIGINS, Record, faults, is_checked
 from experiments.audit.fits import folder
 from experiments.audit.studies import STUDIES
 
-_COLUMNS = ["Study", "`tol`", "Reference", "Its median error", "Real fits", "Corners", "Estimate too low"]
-_COLUMNS += [f"{name.title()} off" for name in GREEKS]
+_COLUMNS = ["Study", "`tol`", "Reference", "Its median error", "Real fits", "Corners", "Estimate too low", "Greeks off"]
 
 
 def path_of(study: str) -> Path:
@@ -52,8 +51,8 @@ def _outcomes(records: list[Record]) -> str:
 def _counts(records: list[Record]) -> list[str]:
     cells = [_outcomes([record for record in records if record["origin"] == origin]) for origin in ORIGINS]
     off = collections.Counter(fault for record in records for fault in faults(record))
-    checked = {name: sum(is_checked(record, name) for record in records) for name in GREEKS}
-    return [*cells, str(off["estimate"]), *(f"{off[name]} of {n}" if n else "" for name, n in checked.items())]
+    checked = sum(is_checked(record, name) for record in records for name in GREEKS)
+    return [*cells, str(off["estimate"]), f"{sum(off[name] for name in GREEKS)} of {checked}" if checked else ""]
 
 
 def table(studies: list[str]) -> str:

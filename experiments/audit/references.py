@@ -144,6 +144,16 @@ def differentiated(name: str, method: Any, tol: float) -> Reference:
     return Reference(name, targets)
 
 
+def as_bates(reference: Reference) -> Reference:
+    """For `Merton`, which is `Bates` with a variance that stays where it is. The grid prices only the second."""
+
+    def targets(option: Any, model: Any, market: jp.Market, moves: Moves | None) -> Targets:
+        variance, jumps = model.vol**2, (model.intensity, model.jump_mean, model.jump_vol)
+        return reference.targets(option, jp.Bates(variance, 0.0, variance, 0.0, 0.0, *jumps), market, moves)
+
+    return reference._replace(targets=targets)
+
+
 def simulated(method: jp.Simulation) -> Reference:
     """Three standard errors would cry wolf once in 200 cases, so the price gets twice its error."""
 

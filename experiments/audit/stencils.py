@@ -25,16 +25,22 @@ class Target(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """The usual moves of the log-spot and of the volatility, and the steps of differences. `vol` is 0 for no vega."""
+    """The usual moves of the log-spot and of the volatility, and the steps of differences. `vol` is 0 for no vega.
+
+    `time` and `rate` are the usual moves of those two.
+    """
 
     spot: float
     vol: float
     spot_step: float
     vol_step: float
+    time: float
+    rate: float
 
     def magnifications(self) -> dict[str, float]:
         """The error that each quantity is allowed, over that of the price."""
         found = {"price": 1.0, "delta": 30 / self.spot, "gamma": 1e3 / self.spot**2}
+        found |= {"theta": 30 / self.time, "rho": 30 / self.rate}
         return found | ({"vega": 30 / self.vol} if self.vol else {})
 
 
@@ -58,17 +64,26 @@ def moves_of(option: Any, model: Any, spot: float, vol: float) -> Moves:
     level = _level(model)
     vol_step = min(level / 5, (level if hasattr(model, "v0") else vol) / _FINER)
     # The volatility moves the exercise boundary, and a difference across that is no derivative.
-    return Moves(scale, vol if level else 0.0, step, vol_step / 5 if isinstance(option, jp.American) else vol_step)
+    vol_step /= 5 if isinstance(option, jp.American) else 1
+    rate = min(vol * math.sqrt(option.expiry), 0.5) / option.expiry
+    return Moves(scale, vol if level else 0.0, step, vol_step, first, rate)
+
+
+def shifted(curve: Any, amount: Any) -> Any:
+    """A number or a curve, moved in parallel."""
+    if isinstance(curve, jp.PiecewiseConstant | jp.PiecewiseLinear):
+        return type(curve)(curve.times, curve.values + amount)
+    return curve + amount
 
 
 def with_vol_shift(model: Any, shift: Any) -> Any:
-    """A model whose `vol` is a number, or that has a `v0`."""
+    """A model whose `vol` is a number or a curve, or that has a `v0`."""
     if hasattr(model, "v0"):
         return dataclasses.replace(model, v0=model.v0 * (1 + shift / _level(model)) ** 2)
-    return dataclasses.replace(model, vol=model.vol + shift) if np.any(shift) else model
+    return dataclasses.replace(model, vol=shifted(model.vol, shift)) if np.any(shift) else model
 
 
-def _slope(values: np.ndarray, step: float, noise: float) -> Target:
+def slope_of(values: np.ndarray, step: float, noise: float) -> Target:
     """With five values, a shorter stencil shows the truncation. With three, a share of the curvature stands for it."""
     if len(values) == 3:
         return Target((values[2] - values[0]) / (2 * step), (abs(np.diff(values, 2)[0]) / 10 + noise) / step)
@@ -81,12 +96,12 @@ def differences(by_spot: np.ndarray, by_vol: np.ndarray, moves: Moves, noise: fl
     step = moves.spot_step
     gamma = by_spot @ _CURVATURE / step**2
     doubt = abs(gamma - np.diff(by_spot[1:4], 2)[0] / step**2) + noise / step**2
-    found = {"delta": _slope(by_spot, step, noise), "gamma": Target(gamma, doubt)}
-    return found | ({"vega": _slope(by_vol, moves.vol_step, noise)} if moves.vol else {})
+    found = {"delta": slope_of(by_spot, step, noise), "gamma": Target(gamma, doubt)}
+    return found | ({"vega": slope_of(by_vol, moves.vol_step, noise)} if moves.vol else {})
 
 
 def along_spots(greeks: jp.Greeks, market: jp.Market) -> dict[str, float]:
     """The package's Greeks, or their standard errors, in the same units."""
     spots = np.atleast_1d(market.spot)
-    weights = {"delta": spots, "gamma": np.outer(spots, spots), "vega": 1.0}
+    weights = {"delta": spots, "gamma": np.outer(spots, spots), "vega": 1.0, "theta": 1.0, "rho": 1.0}
     return {name: float(np.sum(w * x)) for name, w in weights.items() if (x := getattr(greeks, name)) is not None}

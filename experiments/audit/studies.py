@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jaxprice as jp
 from experiments import oracles
 from experiments.audit import subjects
+from experiments.audit.carry import with_carry
 from experiments.audit.draws import Draw
 from experiments.audit.references import (
     CONVOLUTION,
@@ -20,6 +21,7 @@ from experiments.audit.references import (
     QUANTLIB_GRID,
     SIMULATION,
     Reference,
+    as_bates,
     differentiated,
     oracle,
     other_method,
@@ -81,6 +83,23 @@ _FLAT_RECURSION = differentiated("the recursion", jp.Recursion(modes=192, terms=
 _FINE_BARRIER = differentiated("a finer recursion", jp.Recursion(modes=160, terms=32), 1e-8)
 _FINE_AVERAGE = differentiated("a finer recursion", jp.Recursion(modes=288, terms=16, levels=72), 1e-7)
 _AMERICAN_RECURSION = other_method("the recursion", jp.Recursion(modes=1024, terms=20, steps=128), 1e-6)
+_GRID_WITH_JUMPS = as_bates(other_method("the grid", jp.Grid(nodes=640, variances=12), 1e-6))
+_FINER_GRID = _FINE_GRID._replace(name="a finer grid")
+_ONE_AXIS = other_method("the grid", jp.Grid(nodes=2048), 1e-8)
+_BY_INTEGRAL = other_method("the integral", "fourier", 1e-10)
+_FINER_RULE = other_method("a finer rule", jp.Fourier(steps=2048), 1e-11)
+_UNEVEN = Draw.uneven_dates
+
+
+def _carried(title: str, model: str, contract: Any, reference: Reference, tol: float, **options: bool) -> Study:
+    return _curved(
+        f"{title}: theta and rho", model, contract, with_carry(reference), tol, which=("theta", "rho"), **options
+    )
+
+
+def _finer(**sizes: int) -> Reference:
+    return differentiated("a finer recursion", jp.Recursion(**sizes), 1e-8)
+
 
 # fmt: off
 _RECURSIONS_AND_GRID = {
@@ -89,8 +108,7 @@ _RECURSIONS_AND_GRID = {
                                 rates="flat"),
     "grid-american": _curved("American, Heston, grid", "heston", Draw.american, _AMERICAN_RECURSION, 1e-5),
     "grid-american-tight": _curved("American, Heston, grid", "heston", Draw.american, _AMERICAN_RECURSION, 1e-6),
-    "grid-exercise": _curved("American near exercise, Heston, grid", "heston", _NEAR_EXERCISE,
-                             _FINE_GRID._replace(name="a finer grid"), 1e-5),
+    "grid-exercise": _curved("American near exercise, Heston, grid", "heston", _NEAR_EXERCISE, _FINER_GRID, 1e-5),
     "recursion-american": _curved("American, Heston, recursion", "heston", Draw.american, _FINE_GRID, 1e-5,
                                   "recursion"),
     "recursion-continuous": _curved("Continuous barrier, Heston, recursion", "heston", _BARRIERS, _FINE_GRID, 1e-5,
@@ -186,6 +204,75 @@ _CONTRACTS_AND_MODELS = {
                              greeks=jp.Fourier(nodes=2048)),
     "rough": _curved("European, RoughHeston", "rough", Draw.european, PRODUCT_RULE, 1e-10),
 }
+# A fitted curve is jagged, and a method that steps through time or extrapolates must not take it for smooth.
+_UNDER_CURVES = {
+    "curves-barrier": _curved("Continuous barrier, recursion", "black", _BARRIERS, CRANK_NICOLSON, 1e-5),
+    "curves-vol": _curved("Continuous barrier, stepped volatility, recursion", "black_curve", _BARRIERS,
+                          CRANK_NICOLSON, 1e-5),
+    "curves-touch": _curved("Continuous touch, recursion", "black", Draw.touch, CRANK_NICOLSON, 1e-5),
+    "curves-jumps": _curved("Continuous barrier, Merton", "merton", _BARRIERS, _GRID_WITH_JUMPS, 1e-5),
+    "curves-american": _curved("American, Merton", "merton", Draw.american, _GRID_WITH_JUMPS, 1e-5),
+    "curves-lookback": _curved("Continuous lookback, recursion", "black", Draw.lookback, _finer(modes=192, steps=2048),
+                               1e-5),
+    "curves-arithmetic": _curved("Continuous arithmetic Asian", "black", _asian("arithmetic", None),
+                                 _finer(modes=192, steps=1024), 1e-6),
+    "curves-geometric": _curved("Continuous geometric Asian, Heston", "heston", _asian("geometric", None),
+                                _FINER_RULE, 1e-10, greeks=False),
+    "curves-dates": _curved("Barrier, 5 to 100 dates, Kou, NIG and CGMY", "levy", _barrier(_some_dates),
+                            _finer(modes=768), 1e-6),
+    "curves-digital": _curved("Digital, LocalVol", "local", Draw.digital, CRANK_NICOLSON, 1e-4),
+    "curves-cash-local": _with_cash("American or continuous barrier, dividends, LocalVol", "local",
+                                    _mixed(Draw.american, _BARRIERS), CRANK_NICOLSON, 1e-5),
+    "curves-cash-heston": _with_cash("American or continuous barrier, dividends, Heston", "heston",
+                                     _mixed(Draw.american, _BARRIERS), _FINER_GRID, 1e-5),
+}
+_TERM_STRUCTURES = {
+    "term-barrier": _curved("Continuous barrier, Heston with knots, grid", "heston_curve", _BARRIERS, _FINER_GRID,
+                            1e-5),
+    "term-american": _curved("American, Heston with knots, grid", "heston_curve", Draw.american, _FINER_GRID, 1e-5),
+    "term-european": _curved("European, Heston with knots, grid", "heston_curve", _VANILLA, _BY_INTEGRAL, 1e-5, "grid"),
+    "term-dates": _curved("Barrier, uneven dates, Heston with knots", "heston_curve", _barrier(_UNEVEN),
+                          _GRID_ON_DATES, 1e-6),
+    "term-geometric": _curved("Continuous geometric Asian, Heston with knots", "heston_curve",
+                              _asian("geometric", None), _FINER_RULE, 1e-10, greeks=False),
+    "term-arithmetic": _curved("Continuous arithmetic Asian, stepped volatility", "black_curve",
+                               _asian("arithmetic", None), _finer(modes=192, steps=512), 1e-6),
+    "term-slope": _curved("Continuous barrier, sloping volatility, recursion", "black_slope", _BARRIERS,
+                          _ONE_AXIS, 1e-5),
+    "term-slope-american": _curved("American, sloping volatility", "black_slope", Draw.american, _ONE_AXIS, 1e-5),
+    "uneven-barrier": _curved("Barrier, uneven dates, Merton", "merton", _barrier(_UNEVEN), CONVOLUTION, 1e-6),
+    "uneven-bermudan": _curved("Bermudan, uneven dates, Merton", "merton", partial(Draw.bermudan, dates=_UNEVEN),
+                               CONVOLUTION, 1e-5),
+    "uneven-asian": _curved("Arithmetic Asian, uneven dates, stepped volatility", "black_curve",
+                            partial(Draw.fixed_asian, dates=_UNEVEN), _ONE_AXIS, 1e-6),
+}
+_THETA_AND_RHO = {
+    "carry-local": _carried("American or continuous barrier, LocalVol", "local", _mixed(Draw.american, _BARRIERS),
+                            CRANK_NICOLSON, 1e-5),
+    "carry-black": _carried("American or continuous barrier, stepped volatility", "black_curve",
+                            _mixed(Draw.american, _BARRIERS), CRANK_NICOLSON, 1e-5),
+    "carry-cash": _carried("American or continuous barrier, dividends", "black", _mixed(Draw.american, _BARRIERS),
+                           CRANK_NICOLSON, 1e-5, dividends=True),
+    "carry-merton": _carried("Barrier, Bermudan or autocallable, Merton", "merton",
+                             _mixed(_barrier(12), _MONTHLY_BERMUDAN, Draw.autocallable), CONVOLUTION, 1e-5),
+    "carry-heston": _carried("American or continuous barrier, Heston", "heston", _mixed(Draw.american, _BARRIERS),
+                             _FINER_GRID, 1e-5),
+    "carry-dates": _carried("Barrier, 12 dates, Heston", "heston", _barrier(12), _finer(modes=160, terms=32), 1e-6),
+    "carry-asian": _carried("Continuous arithmetic Asian", "black_curve", _asian("arithmetic", None),
+                            _finer(modes=192, steps=128), 1e-6),
+}
+_SIMULATIONS = {
+    "simulation-double": _curved("European, DoubleHeston, by simulation", "double_heston", _VANILLA, LEWIS, 1e-4,
+                                 "simulation"),
+    "simulation-rough": _curved("European, RoughHeston, by simulation", "rough", _VANILLA, PRODUCT_RULE, 1e-3,
+                                "simulation", greeks=False),
+    "simulation-local": _curved("Barrier, 12 dates, LocalVol, by simulation", "local", _barrier(12), CRANK_NICOLSON,
+                                1e-3, "simulation", which=("delta", "vega")),
+    "simulation-note": _curved("Autocallable, Heston, by simulation", "heston", Draw.autocallable, _BY_RECURSION, 1e-3,
+                               "simulation", which=("delta", "vega")),
+    "simulation-factors": _curved("Barrier, 2 dates, DoubleHeston, by simulation", "double_heston", _barrier(_TWO),
+                                  INTEGRAL, 1e-3, "simulation", which=("delta", "vega")),
+}
 _FIRST_ENGINES = {
     "black": Study("European, closed form", "black", Draw.european, _at_expiry(oracles.european, 1e-14), 1e-10),
     "european": Study("European, Heston", "heston", Draw.european, LEWIS, 1e-10, greeks=jp.Fourier(nodes=2048)),
@@ -215,7 +302,8 @@ _FIRST_ENGINES = {
     "generator-jumps": Study("Continuous barrier, Merton", "merton", Draw.barrier, SIMULATION, 1e-5, greeks=False),
     "generator-heston": Study("Continuous barrier, Heston, grid", "heston", Draw.barrier, SIMULATION, 1e-5,
                               greeks=False),
-    "barrier": Study("Barrier, 24 dates, Merton", "merton", _barrier(24), QUADRATURE, 1e-6, rates="flat"),
+    "barrier": Study("Barrier, 5 to 100 dates, Merton", "merton", _barrier(_some_dates), QUADRATURE, 1e-6,
+                     rates="flat"),
     "barrier-heston": Study("Barrier, 2 dates, Heston", "heston", _barrier(_TWO), INTEGRAL, 1e-6),
     "barrier-weekly": Study("Barrier, 24 dates, Heston", "heston", _barrier(24), SIMULATION, 1e-6, greeks=False),
     "integral": Study("Barrier, 2 dates, by the integral", "black", _barrier(_TWO), QUADRATURE, 1e-6, "fourier",
@@ -242,4 +330,5 @@ _FIRST_ENGINES = {
                                1e-4, "simulation"),
 }
 # fmt: on
-STUDIES = _RECURSIONS_AND_GRID | _GRID | _AMERICANS_AND_DIVIDENDS | _CONTRACTS_AND_MODELS | _FIRST_ENGINES
+STUDIES = _RECURSIONS_AND_GRID | _GRID | _AMERICANS_AND_DIVIDENDS | _CONTRACTS_AND_MODELS | _UNDER_CURVES
+STUDIES |= _TERM_STRUCTURES | _THETA_AND_RHO | _SIMULATIONS | _FIRST_ENGINES

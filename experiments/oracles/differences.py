@@ -99,7 +99,8 @@ def _exercised(down: np.ndarray, up: np.ndarray, known: np.ndarray, payoff: np.n
 
 def _steps(start: float, end: float, inner: list[float], count: int, fineness: int) -> np.ndarray:
     """The times of one period, from its end back. They are closest at its ends, and include the `inner` knots."""
-    edges = np.unique(np.clip([start, *inner, end], start, end))
+    inner = [time for time in np.round(inner, 11) if start + 1e-10 < time < end - 1e-10]  # No step may be empty.
+    edges = np.unique([start, *inner, end])
     clocks = np.arcsin(np.sqrt((edges - start) / (end - start))) * 2 / math.pi
     parts = [np.linspace(a, b, fineness * math.ceil(count * (b - a)) + 1)[1:] for a, b in pairwise(clocks) if b > a]
     times = start + (end - start) * np.sin(math.pi / 2 * np.concatenate([[0.0], *parts])) ** 2
