@@ -49,6 +49,8 @@ _BANDS = np.array([1.0, 0.85, 0.7])
 _FILTER_CENTRE, _FILTER_WIDTH = 0.7, 0.05
 # Refinement stops where the squared modes times the dates would take more than a few seconds.
 _MOST_WORK = 5e9
+# Up to this many frequencies, a matrix product takes less time than it does to start a fast Fourier transform.
+_MOST_DENSE = 64
 
 
 class _OptionOnSum(NamedTuple):
@@ -142,7 +144,7 @@ class ArithmeticAsian(RecursionEngine):
         def step(transform: Array, period: tuple[Array, Array, Array]) -> Array:
             later_share, start, end = period
             of_move = cexp(model.step(z, jnp.zeros_like(z), start, end)[0])
-            masses = jnp.fft.irfft(transform.conj() * to_grid, 2 * count)
+            masses = _on_grid(transform.conj() * to_grid)
             growth = jnp.maximum(later_share * returns, epsilon() - 1)
             return _transform_of(masses, once(growth * log1p_ratio(growth) * spacing), count) * of_move
 
@@ -160,6 +162,15 @@ class ArithmeticAsian(RecursionEngine):
         gap = jnp.abs(values - values[0]).sum(axis=0)
         error = gap + (2 * probability + 16 * terms.periods * epsilon()) * value_bound
         return TileResult(not_negative(values[0]), error, gap[:, None], jnp.zeros_like(gap))
+
+
+def _on_grid(spectrum: Array) -> Array:
+    """Per run, the real inverse transform on twice as many points as there are frequencies."""
+    count = spectrum.shape[-1]
+    if count > _MOST_DENSE:
+        return jnp.fft.irfft(spectrum, 2 * count)
+    units = np.concatenate([np.eye(count), 1j * np.eye(count)])
+    return einsum("lu,uq->lq", jnp.concatenate([spectrum.real, spectrum.imag], axis=-1), np.fft.irfft(units, 2 * count))
 
 
 def _transform_of(masses: Array, angles: Array, count: int) -> Array:
