@@ -43,12 +43,12 @@ def _run_case(name: str, record: Record, limit: float) -> None:
 
 
 def run(name: str, cases: int, origins: list[str], seconds: float, limit: float) -> None:
-    """The cases of a study that have no record yet, until all its records together have taken `seconds`."""
+    """The cases that have no record yet, until they have taken `seconds`. The first two compile, and do not count."""
     origins = [origin for origin in origins if origin == "corner" or RealDraw.has(STUDIES[name].model)]
     for seed in range(math.ceil(cases / 2)):
         kept = records.records_of(name)
         missing = [origin for origin in origins if (origin, seed) not in {(x["origin"], x["seed"]) for x in kept}]
-        if missing == origins and sum(record["seconds"] for record in kept) > seconds:
+        if missing == origins and sum(record["seconds"] for record in kept if record["seed"]) > seconds:
             return
         for origin in missing:
             _run_case(name, {"origin": origin, "seed": seed}, limit)
@@ -58,7 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Count right, warned and silently wrong prices.", allow_abbrev=False)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; the default is all")
     parser.add_argument("--cases", type=int, default=200, help="for each study, real fits and corners together")
-    parser.add_argument("--seconds", type=float, default=math.inf, help="the time for each study, over all runs")
+    parser.add_argument("--seconds", type=float, default=math.inf, help="for each study, after its first cases")
     parser.add_argument("--limit", type=float, default=3600, help="the seconds after which a case is left unchecked")
     parser.add_argument("--only", choices=ORIGINS, help="run only this half of the cases")
     parser.add_argument("--fresh", action="store_true", help="drop what is kept of these studies first")
