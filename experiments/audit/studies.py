@@ -78,12 +78,12 @@ _QUANTLIB_AMERICAN = oracle("QuantLib", oracles.quantlib, 1e-8, scalar=True)
 _FINE_GRID = other_method("the grid", jp.Grid(nodes=320, variances=80), 1e-6)
 _GRID_ON_DATES = other_method("the grid", jp.Grid(nodes=176, variances=56), 2e-6)
 _BY_RECURSION = other_method("the recursion", "recursion", 1e-6)
-_BARRIER_RECURSION = differentiated("the recursion", jp.Recursion(modes=128, terms=24, steps=48), 1e-6)
+_BARRIER_RECURSION = differentiated("the recursion", jp.Recursion(modes=128, terms=24, steps=16), 1e-6)
 _FLAT_RECURSION = differentiated("the recursion", jp.Recursion(modes=192, terms=32, steps=12), 1e-6)
 _FINE_BARRIER = differentiated("a finer recursion", jp.Recursion(modes=160, terms=32), 1e-8)
 _FINE_AVERAGE = differentiated("a finer recursion", jp.Recursion(modes=288, terms=16, levels=72), 1e-7)
 _AMERICAN_RECURSION = other_method("the recursion", jp.Recursion(modes=1024, terms=20, steps=128), 1e-6)
-_GRID_WITH_JUMPS = as_bates(other_method("the grid", jp.Grid(nodes=640, variances=12), 1e-6))
+_GRID_WITH_JUMPS = as_bates(other_method("the grid", jp.Grid(nodes=320, variances=48), 1e-6))
 _FINER_GRID = _FINE_GRID._replace(name="a finer grid")
 _ONE_AXIS = other_method("the grid", jp.Grid(nodes=2048), 1e-8)
 _BY_INTEGRAL = other_method("the integral", "fourier", 1e-10)
@@ -212,6 +212,12 @@ _UNDER_CURVES = {
     "curves-touch": _curved("Continuous touch, recursion", "black", Draw.touch, CRANK_NICOLSON, 1e-5),
     "curves-jumps": _curved("Continuous barrier, Merton", "merton", _BARRIERS, _GRID_WITH_JUMPS, 1e-5),
     "curves-american": _curved("American, Merton", "merton", Draw.american, _GRID_WITH_JUMPS, 1e-5),
+    "curves-exercise-jumps": _curved("American near exercise, Merton", "merton", _NEAR_EXERCISE, _GRID_WITH_JUMPS,
+                                     1e-5),
+    "curves-exercise": _curved("American near exercise, recursion", "black", _NEAR_EXERCISE, CRANK_NICOLSON, 1e-5,
+                               "recursion"),
+    "curves-early": _curved("American, stepped volatility, recursion", "black_curve", Draw.american, CRANK_NICOLSON,
+                            1e-5, "recursion"),
     "curves-lookback": _curved("Continuous lookback, recursion", "black", Draw.lookback, _finer(modes=192, steps=2048),
                                1e-5),
     "curves-arithmetic": _curved("Continuous arithmetic Asian", "black", _asian("arithmetic", None),

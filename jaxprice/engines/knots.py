@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprice.market.curves import Curve
+from jaxprice.engines.problem import Problem
+from jaxprice.market.curves import Curve, integral
+from jaxprice.models.vol_table import VolTable
 from jaxprice.numerics.precision import Numeric
 from jaxprice.runtime.pytree import Value, nested
 from jaxprice.runtime.tracing import is_traced
+
+# A knot of a rate matters if it bends the rate's integral by more than this many times `tol`.
+_BEND = 3.0
 
 
 def curves_in(value: Value) -> list[Curve]:
@@ -23,6 +28,23 @@ def knots_of(value: Value) -> Numeric:
     """The knots of all the curves in it, in no order, or None if it has no curve."""
     times = [curve.times for curve in curves_in(value)]
     return (jnp if is_traced(times) else np).concatenate(times) if times else None
+
+
+def _bending_knots(curve: Curve, now: Array, expiry: Array, least: Array) -> Array:
+    """The knots at which the curve's integral is further than `least` from the chord between their neighbours."""
+    times = jnp.asarray(curve.times)
+    repeated = jnp.append(False, times[1:] == times[:-1])
+    edges = jnp.concatenate([now[None], jnp.clip(jnp.where(repeated, expiry, times), now, expiry), expiry[None]])
+    widths, areas = jnp.diff(edges), jnp.diff(integral(curve, now, edges))
+    bend = jnp.abs(areas[1:] * widths[:-1] - areas[:-1] * widths[1:])
+    return jnp.where(bend > least * (widths[1:] + widths[:-1]), edges[1:-1], expiry)
+
+
+def knots_that_matter(problem: Problem, now: Array, expiry: Array, tol: Array) -> list[Array]:
+    """Those of the model, and those at which a rate changes enough. The others are replaced by the expiry."""
+    problem, now, expiry = lax.stop_gradient((problem, now, expiry))
+    of_model = [jnp.asarray(part.times) for part in nested(problem.model) if isinstance(part, Curve | VolTable)]
+    return of_model + [_bending_knots(curve, now, expiry, _BEND * tol) for curve in curves_in(problem.market)]
 
 
 def cut_at_knots(knots: Numeric, start: Array, end: Array) -> Array:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from types import UnionType
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from jaxprice.contracts.asian import Asian
 from jaxprice.contracts.barrier import AsianBarrier, Knock
 from jaxprice.contracts.base import Contract
@@ -18,19 +20,22 @@ from jaxprice.contracts.variance import VarianceSwap
 from jaxprice.engines.base import Engine
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.simulation.chunks import SINGLE_ASSET_CONTRACTS
-from jaxprice.market.curves import has_curves
+from jaxprice.market.curves import all_values, has_curves
 from jaxprice.models.base import Model, is_joint
 from jaxprice.models.black_scholes import BlackScholes
 from jaxprice.models.capabilities import has_affine_step, has_diffusion, has_local_vol, has_sampler, has_transform
 from jaxprice.models.correlated import Correlated
 from jaxprice.models.sampling import can_be_sampled
+from jaxprice.numerics.precision import peek
 
 # The grid takes several steps from each fixing to the next. With more fixings than this, simulation is quicker.
 _MOST_FIXINGS = 4096
+# Beyond this, the recursion misses `tol` for a fifth of Bermudans or more, and the slower grid for next to none.
+_EXTREME_CORRELATION = 0.95
 
 
 class Row(NamedTuple):
-    """An engine, and what it asks of a contract and of a model. The tests look at structure, never at numbers."""
+    """An engine, and what it asks of a contract and of a model. Whether it can price them never depends on numbers."""
 
     engine: Engine
     contract: Callable[[Contract], bool]
@@ -106,6 +111,14 @@ def is_diffusion(model: Model) -> bool:
 
 def is_diffusion_with_state(model: Model) -> bool:
     return is_diffusion(model) and not model.traits.independent_increments
+
+
+def is_diffusion_of_extreme_correlation(model: Model) -> bool:
+    """Whether the spot and its variance are known to move almost as one. A traced call cannot know that."""
+    if not is_diffusion_with_state(model) or (variance := model.traits.variance) is None:
+        return False
+    rho = peek(all_values(variance.rho))
+    return rho is not None and bool(np.any(np.abs(rho) > _EXTREME_CORRELATION))
 
 
 def is_local_vol_alone(model: Model) -> bool:

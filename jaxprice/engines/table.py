@@ -49,6 +49,7 @@ from jaxprice.engines.row import (
     is_affine,
     is_black_scholes,
     is_diffusion,
+    is_diffusion_of_extreme_correlation,
     is_diffusion_with_state,
     is_fixed_arithmetic,
     is_fixed_arithmetic_on_dates,
@@ -77,7 +78,7 @@ _LIMIT_OF_INTEGRALS = Romberg(_INTEGRAL, steps=64)
 _SIMULATOR = Simulator(_INTEGRAL, _LIMIT_OF_INTEGRALS)
 
 _BY_CASHFLOWS = Simulator()
-_DIVIDENDS = DividendRecursion()
+_AMERICAN, _DIVIDENDS = AmericanRecursion(), DividendRecursion()
 _ONLY_DIVIDENDS = {"cash_dividends": True, "only_cash_dividends": True}
 
 # The first row that fits is the default.
@@ -113,9 +114,12 @@ _ROWS = (
     Row(_SIMULATOR, has_many_barrier_dates, has_sampled_factors),
     Row(Knocked(ManyIntegrals()), is_a(Knock, continuous=False), is_affine),
     Row(_DIVIDENDS, is_stepped_with_dividends, is_levy, **_ONLY_DIVIDENDS),
+    Row(_GRID, is_a(Bermudan), is_diffusion_of_extreme_correlation),
     Row(BermudanRecursion(), is_a(Bermudan), has_one_factor),
     Row(_GRID, is_a(American), is_diffusion_with_state),
-    Row(AmericanRecursion(), is_a(American), has_one_factor),
+    Row(_AMERICAN, is_a(American), has_one_factor, flat=True),
+    Row(_DIVIDENDS, is_a(American), is_levy),
+    Row(_AMERICAN, is_a(American), has_one_factor),
     Row(_GRID, is_a(European | American | Bermudan), is_diffusion, cash_dividends=True),
     Row(LognormalGeometricBasket(), is_a(Basket, average="geometric"), is_jointly_lognormal),
     Row(GeometricBasketIntegral(), is_a(Basket, average="geometric"), is_jointly_affine),

@@ -45,13 +45,11 @@ class Traits(NamedTuple):
             the most that the real part of its logarithm regains, per year, further up the line through `z`.
     """
 
-    independent_increments: bool = False  # There is no state, and a sampled step is exact however long it is.
-    lognormal: bool = False  # Log-prices are jointly normal, so that closed forms apply.
-    continuous: bool = False  # Paths have no jumps.
-    variance: HestonVariance | None = None  # The state is this variance, and any jumps are independent of it.
-    normal_part: Numeric = True  # False where a sampled return has no normal part, and so gives no Greeks.
-    # Jumps of nearly one size make a transform grow again at high frequencies. This gives the most that the real part
-    # of its logarithm regains, per year, further up the line through `z`.
+    independent_increments: bool = False
+    lognormal: bool = False
+    continuous: bool = False
+    variance: HestonVariance | None = None
+    normal_part: Numeric = True
     rebound: Callable[[Array], Array] | None = None
 
 

@@ -17,10 +17,10 @@ class SquareRoot(NamedTuple):
             as in `Diffusion`.
     """
 
-    inflow: Numeric  # The integral of kappa theta.
-    reversion: Numeric  # The integral of kappa.
-    noise: Numeric  # The integral of sigma².
-    covariance: Numeric  # The integral of rho sigma a, where rho is the correlation of Z with the spot's W.
+    inflow: Numeric
+    reversion: Numeric
+    noise: Numeric
+    covariance: Numeric
 
 
 class Diffusion(NamedTuple):

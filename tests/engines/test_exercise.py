@@ -35,6 +35,26 @@ def test_a_bermudan_under_jumps_against_quadrature(right):
     assert_priced(option, MERTON, PAYING, oracles.two_date_bermudan(option, MERTON, PAYING), slack=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("strike", [94.0, 97.0, 101.0, 104.0, 106.0])
+def test_a_bermudan_at_a_correlation_of_minus_one(strike):
+    """With no dividends, a call is never exercised early. The model is a fit to SPX in March 2026."""
+    option, model = jp.Bermudan(strike, 0.06, dates=12), jp.Heston(0.0589, 4.2, 0.0561, 1.047, -0.99998)
+    expected = oracles.heston_european(option, model, FLAT)
+    assert jp.price(option, model, FLAT, tol=1e-5) == pytest.approx(expected, abs=1e-5 * FLAT.spot)
+    by_recursion = jp.valuation(option, model, FLAT, method="recursion")
+    assert abs(by_recursion.price - expected) <= by_recursion.error
+
+
+@pytest.mark.parametrize("cash", [None, pytest.param(jp.Dividends([0.15], [1.6]), marks=pytest.mark.slow)])
+def test_a_call_that_is_best_exercised_on_a_knot(cash):
+    """The forward rises for a day, and then falls. With no jumps, Merton is Black-Scholes."""
+    market = jp.Market(100.0, -0.02, jp.PiecewiseConstant([0.0, 0.0034], [-0.2, 0.036]), cash_dividends=cash)
+    option = jp.American(99.35, 0.53)
+    coarse, fine = (oracles.crank_nicolson(option, jp.BlackScholes(0.032), market, [100.0], [0.0], x) for x in (2, 4))
+    assert_priced(option, jp.Merton(0.032, 0.0, 0.0, 0.1), market, (4 * fine - coarse).item() / 3, slack=1e-4)
+
+
 def test_exercise_today_no_volatility_and_expiry_today():
     assert_priced(jp.Bermudan(200.0, 1.0, right="put", dates=[0.0]), MERTON, FLAT, 100.0, slack=1e-12)
     assert_priced(jp.American(110.0, 0.0, right="put"), BLACK, FLAT, 10.0, slack=1e-12)

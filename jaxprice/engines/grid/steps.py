@@ -16,16 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprice.engines.knots import knots_that_matter
 from jaxprice.engines.problem import Problem
-from jaxprice.market.curves import Curve, integral
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.models.diffusion import Diffusion
-from jaxprice.models.vol_table import VolTable
 from jaxprice.numerics.precision import as_float
-from jaxprice.runtime.pytree import nested
 
-# A knot of a rate ends a step if it bends the rate's integral by more than this many times `tol`.
-_BEND = 3.0
 # The coarsest pass has the first number of steps, and more as the variance reverts or varies faster, up to the second.
 _USUAL_STEPS = (10, 64)
 # A pass has room for this many steps, and this many more for each date and each knot.
@@ -40,23 +36,6 @@ class GridSteps(NamedTuple):
     carry: Array  # The log of the forward over the spot.
     is_date: Array  # Whether the step starts on a date. Today is left out.
     coefficients: Diffusion
-
-
-def _bending_knots(curve: Curve, now: Array, expiry: Array, least: Array) -> Array:
-    """The knots at which the curve's integral is further than `least` from the chord between their neighbours."""
-    times = jnp.asarray(curve.times)
-    repeated = jnp.append(False, times[1:] == times[:-1])
-    edges = jnp.concatenate([now[None], jnp.clip(jnp.where(repeated, expiry, times), now, expiry), expiry[None]])
-    widths, areas = jnp.diff(edges), jnp.diff(integral(curve, now, edges))
-    bend = jnp.abs(areas[1:] * widths[:-1] - areas[:-1] * widths[1:])
-    return jnp.where(bend > least * (widths[1:] + widths[:-1]), edges[1:-1], expiry)
-
-
-def _knots(problem: Problem, now: Array, expiry: Array, tol: Array) -> list[Array]:
-    problem, now, expiry = lax.stop_gradient((problem, now, expiry))
-    of_model = [jnp.asarray(part.times) for part in nested(problem.model) if isinstance(part, Curve | VolTable)]
-    rates = [part for part in nested(problem.market) if isinstance(part, Curve)]
-    return of_model + [_bending_knots(curve, now, expiry, _BEND * tol) for curve in rates]
 
 
 def _elapsed(clock: Array) -> Array:
@@ -75,7 +54,7 @@ class TimeGrid:
         self.problem = problem
         now, expiry = as_float(today_of(problem.market)), as_float(problem.contract.expiry)
         dates = jnp.zeros(0) if dates is None else dates
-        inner = jnp.concatenate([dates, *_knots(problem, now, expiry, tol)])
+        inner = jnp.concatenate([dates, *knots_that_matter(problem, now, expiry, tol)])
         inner = jnp.where((inner > now) & (inner < expiry), inner, now)
         inner = inner[jnp.argsort(lax.stop_gradient(-inner))] if len(inner) else inner
         self.edges = jnp.concatenate([expiry[None], inner, now[None]])

@@ -38,6 +38,7 @@ from jaxprice.engines.methods import Grid
 from jaxprice.engines.problem import Problem
 from jaxprice.market.market import log_growth, today_of, without_cash_dividends
 from jaxprice.models.capabilities import has_local_vol
+from jaxprice.models.diffusion import Diffusion
 from jaxprice.numerics.derivatives import with_value
 from jaxprice.numerics.precision import as_float, epsilon
 from jaxprice.runtime.pytree import replaced
@@ -48,6 +49,9 @@ _SAMPLES = 512
 UNSEEN = 0.1
 # The forward's path is of use only if cash dividends leave at least this share of the spot.
 _LEAST_LEFT = 0.01
+# As the correlation nears -1 or 1, the density gains a sharp edge, and the error in space falls slowly and unevenly. It
+# can then be five times what the coarser passes show. So between these correlations its weight rises to that.
+_CORRELATIONS, _SPACE_WEIGHTS = np.array([0.96, 0.99, 0.999]), np.array([1.0, 3.0, 5.0])
 
 
 class Fixings(NamedTuple):
@@ -131,6 +135,7 @@ def price_tile(
     exercisable = claim.american > 0 if dates is None and not is_homogeneous(problem) else exercisable
     sizes = {"nodes": method.nodes, "variances": method.variances}
     values, in_space, in_time = run_passes(solve, timeline, needed, exercisable, **sizes, checks_space=not skips_error)
+    in_space *= _weight_of_space(timeline.coefficients)
     # Interpolation and extrapolation can leave a value below that of exercising today.
     intrinsic = claim.right * (market.spot - claim.units * claim.strike)
     exercisable_today = (claim.american > 0) if dates is None else (dates <= today_of(market)).any()
@@ -141,6 +146,13 @@ def price_tile(
         (with_value(values, jnp.maximum(values, 0.0)), error), (certain, certain_error + rounding), allowed
     )
     return price, error, jnp.stack([in_space, in_time], axis=1) / allowed[:, None]
+
+
+def _weight_of_space(coefficients: Diffusion) -> Array | float:
+    if (factor := coefficients.factor) is None:
+        return 1.0
+    correlation = jnp.abs(factor.covariance).sum() / (jnp.sqrt(factor.noise * coefficients.variance).sum() + 1e-30)
+    return jnp.interp(correlation, as_float(_CORRELATIONS), as_float(_SPACE_WEIGHTS))
 
 
 def _samples(edges: Array, dates: Array | None) -> Array:

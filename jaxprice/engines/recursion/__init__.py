@@ -23,7 +23,7 @@ The engines:
     arithmetic.py           arithmetic averages, under Lévy models
     lookback.py             lookbacks, under Lévy models
     date_rules.py           autocallables, and any other contract that states its rule on each date
-    dividends.py            cash dividends, under Lévy models
+    dividends.py            cash dividends, and Americans with curves, under Lévy models
     dividend_barrier.py     the same for barriers that are watched all the time
 
 What they are built from:

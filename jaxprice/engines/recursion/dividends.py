@@ -6,8 +6,11 @@ with the dividend `D`, the value just before follows from the value `V` just aft
     rule(max(S - D, 0), V(max(S - D, 0))),
 
 where the rule is an exercise, a payment or a knock, or on an ex-date alone nothing. An American is the limit of
-Bermudans whose dates cut each period between ex-dates into equal steps `h`. The gap falls as `a h + b h^(3/2)`, and
-Richardson's extrapolation removes both terms. The error in space comes from two runs with wider cells.
+Bermudans whose dates cut each period between ex-dates, or knots of curves, into equal steps `h`. The gap falls as
+`a h + b h^(3/2)`, and Richardson's extrapolation removes both terms. The error in space comes from two runs with wider
+cells.
+
+An American under curves comes here even with no dividends, since the Bermudans of `exercise.py` straddle the knots.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,7 @@ from jaxprice.engines.ex_dates import ExDates, ex_dates_of
 from jaxprice.engines.grid.dated import in_regions, on_a_date_today
 from jaxprice.engines.grid.mesh import smooth_maximum
 from jaxprice.engines.grid.rules import padded_with_terms, with_date_rule
+from jaxprice.engines.knots import knots_that_matter
 from jaxprice.engines.methods import Recursion
 from jaxprice.engines.problem import Problem
 from jaxprice.engines.recursion.dividend_grid import DividendGrid, log_range
@@ -79,6 +83,12 @@ def _through(times: Array, now: Array) -> Steps:
     """One step to each of these times, which are in order."""
     distinct = times > jnp.append(now, times[:-1])
     return Steps(times[jnp.argsort(~distinct, stable=True)], distinct.sum())
+
+
+def _with_knots(problem: Problem, times: Array, now: Array, tol: Array) -> Array:
+    """These times and the knots among them, in order. Deep in the money, the best time to exercise is often a knot."""
+    knots = knots_that_matter(problem, now, times[-1], tol)
+    return jnp.sort(jnp.concatenate([times, *(jnp.where((x > now) & (x < times[-1]), x, times[-1]) for x in knots)]))
 
 
 def _even(times: Array, now: Array, least: int, split: Array) -> Steps:
@@ -176,15 +186,15 @@ class DividendRecursion(RecursionEngine):
         return RecursionPlan(lay_out(problem, self.tiling_of(problem)))
 
     def size_choices(self, problem: Problem) -> dict[str, SizeChoices]:
-        modes = {"modes": SizeChoices((4096, 16384), first=4096, traced=8192)}
+        first, traced = (1024, 4096) if problem.market.cash_dividends is None else (4096, 8192)
+        modes = {"modes": SizeChoices((1024, 4096, 16384), first, traced)}
         steps = {"steps": SizeChoices((128, 512, 2048), first=128, traced=256)}
         return modes | steps if isinstance(problem.contract, American) else modes
 
     def price_tile(self, problem: Problem, plan: RecursionPlan, tol: Array, method: Recursion) -> TileResult:
         contract, market, now = problem.contract, problem.market, as_float(today_of(problem.market))
         exercised, american, dates = _is_exercised(problem), isinstance(contract, American), _dates(problem, now)
-        ex_dates = ex_dates_of(market, contract.expiry, dates)
-        assert ex_dates
+        ex_dates = ex_dates_of(market, contract.expiry, dates) or ExDates(dates[-1:], jnp.zeros(1))
         times, (low, high) = ex_dates.among(dates), log_range(problem, ex_dates, tol)
         if exercised:
             rule, units = _exercise(problem, dates), jnp.ones(1)
@@ -213,6 +223,7 @@ class DividendRecursion(RecursionEngine):
 
         by_steps = []
         if american:
+            times = _with_knots(problem, times, now, tol)
             least = -(-chosen(method.steps) // _SPLITS[-1].item())
             waiting = lax.map(lambda split: held(_even(times, now, least, split)), _SPLITS)
             values, gap = _limit(with_exercise_today(waiting))

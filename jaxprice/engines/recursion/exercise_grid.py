@@ -22,6 +22,7 @@ from jaxprice.engines.recursion.periodic import PeriodicGrid
 from jaxprice.engines.recursion.products import einsum
 from jaxprice.engines.recursion.ranges import LogSpotRange
 from jaxprice.engines.recursion.runs import kept_terms
+from jaxprice.market.curves import all_values
 from jaxprice.market.market import log_growth, today_of
 from jaxprice.numerics import normal
 from jaxprice.numerics.derivatives import with_value
@@ -38,6 +39,9 @@ _CELLS_FOR_DERIVATIVES = 3.5
 # Each end of the grid has a margin of this many cells, in which values fade to 0 so that they are periodic. The fade is
 # a normal distribution function with this deviation in cells.
 _MARGIN, _FADE = 16, 1.7
+# As the correlation nears -1 or 1, the exercise boundary grows sharp in the variance. The error of the terms is then
+# erratic, and can be twelve times what the runs show. So between these correlations its weight rises to that.
+_CORRELATIONS, _TERM_WEIGHTS = np.array([0.92, 0.99]), np.array([1.0, 12.0])
 
 
 class ExerciseGrid:
@@ -94,6 +98,11 @@ class ExerciseGrid:
         The latter are a lower bound, and are the price itself if there is next to no volatility.
         """
         span, option, market = self.span, self.span.problem.contract, self.span.problem.market
+        if (variance := span.problem.model.traits.variance) is not None:
+            correlation = jnp.abs(as_float(all_values(variance.rho))).max()
+            errors = errors.at[..., 1].multiply(
+                jnp.interp(correlation, as_float(_CORRELATIONS), as_float(_TERM_WEIGHTS))
+            )
         times = jnp.append(times, option.expiry)[:, None]
         gains = market.discount(times) * option.right * (market.forward(times) - option.strike)
         floor = span.tail_error + 64 * epsilon() * self.value_bound
