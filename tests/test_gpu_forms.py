@@ -23,6 +23,7 @@ from tests.engines.test_cashflows import RawBarrier
 # Trades of different expiries share no work, so each is a tile.
 EXPIRIES = np.array([0.4, 0.7, 1.0])
 PAYING = jp.Market(100.0, 0.03, cash_dividends=jp.Dividends([0.25, 0.75], [1.0, 1.0]))
+CURVED = jp.Market(100.0, jp.PiecewiseConstant([0.0, 0.5, 0.8], [0.03, 0.08, 0.01]))
 LOCAL = jp.LocalVol(jp.VolTable([0.5, 1.0], [80.0, 100.0, 120.0], [[0.3, 0.2, 0.15]] * 2, stepped=True))
 BATES = jp.Bates(0.04, 1.5, 0.05, 0.4, -0.7, 0.5, -0.1, 0.15)
 ROUGH = jp.RoughHeston(0.0392, 0.1, 0.3156, 0.331, -0.681, 0.12)
@@ -53,6 +54,9 @@ CASES = {
     "continuous-lookback": (jp.Lookback(100.0, EXPIRIES), MERTON, MARKET, SERIES),
     "dividends": (PUT, MERTON, PAYING, jp.Recursion(modes=256, steps=16)),
     "dividend-barrier": (jp.Barrier(100.0, EXPIRIES, **DOWN), MERTON, PAYING, SERIES),
+    "barrier-knots": (jp.Barrier(100.0, EXPIRIES, **DOWN), MERTON, CURVED, SERIES),
+    "average-knots": (jp.Asian(100.0, EXPIRIES, average="arithmetic"), BLACK, CURVED, SERIES),
+    "american-knots": (PUT, MERTON, CURVED, jp.Recursion(modes=256, steps=16)),
     "rough-heston": (jp.European(100.0, EXPIRIES), ROUGH, MARKET, jp.Fourier(nodes=18, steps=18)),
     "variance-swap": (jp.VarianceSwap(0.0, EXPIRIES, dates=3), FAST_REVERTING, MARKET, None),
     "cash-flows": (RAW, BLACK, MARKET, PATHS),

@@ -144,6 +144,16 @@ def differentiated(name: str, method: Any, tol: float) -> Reference:
     return Reference(name, targets)
 
 
+def backed_by(first: Reference, second: Reference, most: float) -> Reference:
+    """`first`, unless its error is above the share `most` of the spot. It could then show no fault."""
+
+    def targets(option: Any, model: Any, market: jp.Market, moves: Moves | None) -> Targets:
+        is_good = first.targets(option, model, market, None)["price"].doubt <= most * unit_of(option, market)
+        return (first if is_good else second).targets(option, model, market, moves)
+
+    return Reference(f"{first.name}, or else {second.name}", targets)
+
+
 def as_bates(reference: Reference) -> Reference:
     """For `Merton`, which is `Bates` with a variance that stays where it is. The grid prices only the second."""
 

@@ -22,6 +22,7 @@ from experiments.audit.references import (
     SIMULATION,
     Reference,
     as_bates,
+    backed_by,
     differentiated,
     oracle,
     other_method,
@@ -78,11 +79,13 @@ _QUANTLIB_AMERICAN = oracle("QuantLib", oracles.quantlib, 1e-8, scalar=True)
 _FINE_GRID = other_method("the grid", jp.Grid(nodes=320, variances=80), 1e-6)
 _GRID_ON_DATES = other_method("the grid", jp.Grid(nodes=176, variances=56), 2e-6)
 _BY_RECURSION = other_method("the recursion", "recursion", 1e-6)
-_BARRIER_RECURSION = differentiated("the recursion", jp.Recursion(modes=128, terms=24, steps=16), 1e-6)
-_FLAT_RECURSION = differentiated("the recursion", jp.Recursion(modes=192, terms=32, steps=12), 1e-6)
+_FINEST_GRID = other_method("a finer grid", jp.Grid(nodes=448, variances=96), 1e-6)
+_or_grid = partial(backed_by, second=_FINEST_GRID, most=1e-5)
+_BARRIER_RECURSION = _or_grid(differentiated("the recursion", jp.Recursion(modes=128, terms=24, steps=16), 1e-6))
+_FLAT_RECURSION = _or_grid(differentiated("the recursion", jp.Recursion(modes=192, terms=32, steps=12), 1e-6))
 _FINE_BARRIER = differentiated("a finer recursion", jp.Recursion(modes=160, terms=32), 1e-8)
 _FINE_AVERAGE = differentiated("a finer recursion", jp.Recursion(modes=288, terms=16, levels=72), 1e-7)
-_AMERICAN_RECURSION = other_method("the recursion", jp.Recursion(modes=1024, terms=20, steps=128), 1e-6)
+_AMERICAN_RECURSION = _or_grid(other_method("the recursion", jp.Recursion(modes=1024, terms=20, steps=128), 1e-6))
 _GRID_WITH_JUMPS = as_bates(other_method("the grid", jp.Grid(nodes=320, variances=48), 1e-6))
 _FINER_GRID = _FINE_GRID._replace(name="a finer grid")
 _ONE_AXIS = other_method("the grid", jp.Grid(nodes=2048), 1e-8)

@@ -27,6 +27,7 @@ from jaxprice.engines.problem import Problem
 from jaxprice.numerics.derivatives import not_negative
 from jaxprice.numerics.extrapolation import limit_weights
 from jaxprice.numerics.loops import largest_in_batch
+from jaxprice.numerics.platform import heavy_tiles_at_once
 from jaxprice.numerics.precision import Numeric, as_float
 from jaxprice.runtime.pytree import ALL_AXES, number, replaced, static
 from jaxprice.runtime.tiles import Tiling
@@ -110,7 +111,8 @@ class Romberg(Engine[Plan, S]):
         return self.inner.compile_options(problem, plan)
 
     def tiling_of(self, problem: Problem) -> Tiling:
-        return self.inner.tiling_of(problem)._replace(overhead=2048, pieces=((1, 1), (1, 64)), call=0)
+        alone = self.inner.tiling_of(problem)._replace(overhead=2048, pieces=((1, 1), (1, 64)), call=0)
+        return alone.at_once(heavy_tiles_at_once())
 
     def for_derivatives(self, plan: Plan) -> Plan:
         return self.inner.for_derivatives(plan)
