@@ -34,11 +34,16 @@ _SLOW = [
 ]
 _PAYING = jp.Market(100.0, 0.03, cash_dividends=jp.Dividends([0.25, 0.75], [1.0, 1.0]))
 _WITH_DIVIDENDS = [(contract, MERTON, _PAYING) for contract in examples().values()]
+_CURVED = jp.Market(100.0, jp.PiecewiseConstant([0.0, 0.5], [0.03, 0.05]))
+_SPECIAL = [
+    (examples()["Bermudan"], jp.Heston(0.04, 2.0, 0.04, 0.5, -0.99), MARKET),
+    *((examples()["American"], model, _CURVED) for model in (MERTON, FAST_REVERTING)),
+]
 
 
 def case_for(row):
     """A case that this row prices, when asked for by name."""
-    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS, *_SLOW, *_WITH_DIVIDENDS]:
+    for found in [*(case(*pair) for pair in _BY_PREFERENCE), *_OF_USERS, *_SLOW, *_WITH_DIVIDENDS, *_SPECIAL]:
         if next((x for x in TABLE if x.engine.name == row.engine.name and x.fits(Problem(*found))), None) is row:
             return found
     raise AssertionError(f"no example reaches {row}")

@@ -106,7 +106,7 @@ def other_method(name: str, method: Any, tol: float) -> Reference:
     def targets(option: Any, model: Any, market: jp.Market, moves: Moves | None) -> Targets:
         ladder, shifts = _scaled(market, _factors(moves)), _shifts(moves)
         shifts = shifts[1:-1] if len(shifts) > 1 else shifts
-        if hasattr(model, "v0") and len(shifts) > 1:  # One solve of the grid serves them all.
+        if np.shape(getattr(model, "v0", ())) == () and len(shifts) > 1:  # One solve of the grid serves them all.
             found = jp.valuation(option, with_vol_shift(model, shifts[:, None]), ladder, method=method, tol=tol)
             table, errors = np.asarray(found.price), np.asarray(found.error)
         else:
