@@ -186,3 +186,26 @@ def test_inside_the_exercise_region_the_greeks_are_those_of_the_payoff():
     for spot in 99.0, 99.3, 99.6:
         greeks = jp.greeks(jp.American(120.0, 0.9, right="put"), INDEX_FIT, jp.Market(spot, 0.04, 0.01), which="gamma")
         assert [greeks.price, greeks.gamma] == pytest.approx([120.0 - spot, 0.0], abs=1e-10)
+
+
+def test_an_americans_gamma_in_the_money_has_no_ripples():
+    option, model = jp.American(118.0, 0.96, right="put"), jp.Heston(0.13955, 9.514, 0.03112, 0.8678, -0.5367)
+    spots = np.linspace(99.5, 102.5, 7)
+    ladder = jp.price(option, model, jp.Market(spots, 0.037), tol=2e-6)
+    gammas = [jp.greeks(option, model, jp.Market(spot, 0.037), which="gamma").gamma for spot in spots[1:-1]]
+    assert gammas == pytest.approx(np.diff(ladder, 2) / 0.5**2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("option", "model", "rate"),
+    [
+        (jp.American(76.76, 2.22, right="call"), jp.Heston(0.02076, 5.435, 0.05665, 1.977, -0.727), 0.02),
+        (jp.American(78.248, 2.8247, right="call"), jp.Heston(0.03, 14.0, 0.05, 3.0, -0.7), 0.02025),
+        (jp.American(143.23, 2.987, right="put"), jp.Heston(0.19, 15.5, 0.075, 3.3, -0.5), 0.07),
+        (jp.American(116.93, 2.42, right="put"), jp.Heston(0.202, 41.87, 0.0918, 5.85, -0.536), 0.07),
+    ],
+)
+def test_an_americans_rho_is_the_slope_of_its_prices_where_the_variance_often_reaches_zero(option, model, rate):
+    low, high = (jp.price(option, model, jp.Market(100.0, rate + step, 0.04)) for step in (-1e-3, 1e-3))
+    rho = jp.greeks(option, model, jp.Market(100.0, rate, 0.04), which="rho").rho
+    assert rho == pytest.approx(float(high - low) / 2e-3, rel=0.01)

@@ -55,29 +55,26 @@ def _resolutions(nodes: int, variances: int) -> Resolution:
     )
 
 
-def _remainder(early: Array, variances: int) -> tuple[Array, Array]:
-    """The middle and the half-width of the error that extrapolation leaves, in multiples of its last change.
-
-    A payoff that jumps at a barrier leaves up to 1, of either sign. The boundary of `early` exercise adds a term of
-    order 5/4, which leaves from 0 to 3/4. Without a variance, exercise is rounded, and that is of first order.
-    """
-    middle, half_width = (0.4, 0.5) if variances > 1 else (0.7, 0.7)
-    return jnp.where(early, middle, 0.0), jnp.where(early, half_width, 1.0)
-
-
-def _extrapolated(state: State, middle: Array, half_width: Array) -> tuple[Array, Array]:
+def _extrapolated(state: State, early: Array) -> tuple[Array, Array]:
     """The limit of the passes and its error.
 
+    A payoff that jumps at a barrier leaves an error of up to the extrapolation's last change, of either sign. The
+    boundary of `early` exercise leaves one of an order from 1 to 2, so the changes to come are summed as a geometric
+    series with the ratio of the last two.
+
     Two limits may agree by chance, so the error also counts the change before the last. Where there is none yet, it is
-    at least the error of the finest pass itself.
+    at least the error of the finest pass itself, or with early exercise, that of the pass before.
     """
     changes = jnp.diff(state.latest, axis=0)
     limits = state.latest[1:] + changes / 3
-    earlier, last = jnp.diff(limits, axis=0)
-    by_chance = jnp.maximum(jnp.abs(earlier) / 12, jnp.abs(changes[-1]) / 16)
-    error = jnp.maximum(half_width * jnp.abs(last), by_chance)
-    error = jnp.where(state.level > 2, error, jnp.maximum(jnp.abs(last), jnp.abs(changes[-1]) / 2))
-    return limits[-1] + middle * last, lax.stop_gradient(jnp.where(state.level < 2, jnp.inf, error))
+    moves = jnp.diff(limits, axis=0)
+    (earlier, last), changes = lax.stop_gradient((moves, jnp.abs(changes)))
+    ratio = jnp.where(state.level > 2, jnp.clip(last / jnp.where(earlier == 0, 1.0, earlier), 1 / 4, 1 / 2), 0.4)
+    error = jnp.where(early, jnp.maximum(0.4 * jnp.abs(last), jnp.abs(last - ratio * earlier)), jnp.abs(last))
+    error = jnp.maximum(error, jnp.maximum(jnp.abs(earlier) / 12, changes[-1] / 16))
+    at_first = jnp.maximum(jnp.abs(last), jnp.maximum(changes[-1] / 2, early * changes[-2]))
+    error = jnp.where(state.level > 2, error, jnp.where(state.level == 2, at_first, jnp.inf))
+    return limits[-1] + early * ratio / (1 - ratio) * moves[-1], error
 
 
 def run_passes(
@@ -95,7 +92,7 @@ def run_passes(
     `solve` gives the values of one pass, from its resolution and the numbers of steps in the timeline's intervals.
     `allowed` is the error allowed for each element, and `early` says whether there is an exercise boundary.
     """
-    resolutions, remainder = _resolutions(nodes, variances), _remainder(early, variances)
+    resolutions = _resolutions(nodes, variances)
     axes = [1, 2][: 1 + (variances > 1)] if checks_space else []
     # For each pass: its resolution, how many halvings it lies below the finest so far, and whether it is a last resort.
     # Resolution 0 is the full one, and -1 halvings make a new finest pass. A pass that is not wanted is skipped.
@@ -105,7 +102,7 @@ def run_passes(
     def turn(state: State, entry: Array) -> tuple[State, None]:
         axis, below, last_resort = entry
         counts = timeline.counts(state.level - below)
-        in_space, in_time = jnp.hypot(*state.gaps), _extrapolated(state, *remainder)[1]
+        in_space, in_time = jnp.hypot(*state.gaps), _extrapolated(state, early)[1]
         finer = (state.level < 2) | ~(in_time <= _SHARE_FOR_TIME * allowed).all()
         may_help = jnp.where(axis == 0, in_space < allowed, ~(state.gaps[axis - 1] <= 0.6 * in_space))
         wanted = jnp.where(last_resort, (~(in_space + in_time <= allowed) & may_help).any(), finer | (axis > 0))
@@ -125,5 +122,5 @@ def run_passes(
 
     start = State(jnp.zeros((4, len(allowed))), jnp.int32(-1), jnp.zeros((2, len(allowed))))
     state = lax.scan(jax.checkpoint(turn, prevent_cse=False), start, np.array(schedule, np.int32))[0]
-    value, in_time = _extrapolated(state, *remainder)
+    value, in_time = _extrapolated(state, early)
     return value, jnp.hypot(*state.gaps), in_time

@@ -37,6 +37,9 @@ from jaxprice.numerics.precision import epsilon
 _THETA = 0.34
 # max(t, 0) - t / 2 on |t| < 1 in powers of t², with three continuous derivatives.
 _ROUNDED_CORNER = (5 / 32, 15 / 32, -5 / 32, 1 / 32)
+# Where the spot diffuses, rounding is worth as much as a payoff that is higher by this share of the width. It is the
+# integral of the rounded max(t, 0) over |t| < 1, less 1/2. Taking it off the payoff removes an error of first order.
+_ROUNDING_GAIN = 1 / 14
 # A GPU steps this many layers side by side.
 _MOST_LAYERS = 16
 
@@ -58,7 +61,8 @@ def _rounded(gain: Array, shortfall: Array, width: Array) -> Array:
     """`gain`, which is `max(shortfall, 0)`, with its corner rounded over `width`.
 
     A sharp corner holds the exercised nodes fixed under differentiation, so a second derivative by the volatility would
-    miss the movement of the boundary. Under a stochastic variance no Greek needs this, as vega is read off the grid.
+    miss the movement of the boundary. Near a variance of 0 it also lets nodes pass in and out of exercise by turns,
+    which leaves the price bounded but lets its derivatives grow without limit.
     """
     near = jnp.abs(shortfall) < width
     ratio = jnp.where(near, shortfall, 0.0) / jnp.where(near, width, 1.0)
@@ -172,14 +176,14 @@ class Pass:
             share = jnp.where(self._after_fall(index), 0.0, share) if self.falls else share
             payoff, loss = self._exercise(step)
             losing = (claim.american > 0) & (loss > 4 * epsilon() * jnp.abs(payoff))
+            width = jnp.where(losing, loss, 0.0)
 
             def updated(source: Array, values: Array) -> Array:
                 """The source that lifts `values` to the payoff, or 0 where they would be above it without one."""
-                shortfall = source + payoff - values
-                gain = jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0)
-                return gain if space.states is not None else _rounded(gain, shortfall, jnp.where(losing, loss, 0.0))
+                shortfall = source + payoff - _ROUNDING_GAIN * width - values
+                return _rounded(jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0), shortfall, width)
 
-            first = jnp.where(losing, loss, 0.0) * share
+            first = width * share
             change = predict(values, first + space.on_barrier * step.rebate_change)
             second = updated(first, values + change)
             values += change + correct(change, second - first)

@@ -26,6 +26,9 @@ from jaxprice.numerics.precision import as_float
 _USUAL_STEPS = (10, 64)
 # A pass has room for this many steps, and this many more for each date and each knot.
 _MOST_STEPS, _MOST_PER_DATE, _MOST_PER_KNOT = 2560, 16, 2
+# An exercise boundary leaves ripples that are a few nodes long on both axes. A long step that is split by axis hardly
+# damps those, and they would spoil gamma. So the last steps of every pass end at these shares of the life from today.
+_CLOSING = np.array([1e-4, 4e-4, 1.6e-3])
 
 
 class GridSteps(NamedTuple):
@@ -47,14 +50,25 @@ class TimeGrid:
     """The intervals between the `dates` and the knots, from expiry back, and the steps that each gets.
 
     `steps` is the number of steps in the coarsest pass, or None to choose it from the model. If the dates leave
-    `kinks` in the value, steps start short again from each.
+    `kinks` in the value, steps start short again from each. `ripples` says whether the value may have those that
+    `_CLOSING` is for.
     """
 
-    def __init__(self, problem: Problem, dates: Array | None, steps: int | None, tol: Array, *, kinks: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        dates: Array | None,
+        steps: int | None,
+        tol: Array,
+        *,
+        kinks: bool,
+        ripples: Array | None = None,
+    ) -> None:
         self.problem = problem
         now, expiry = as_float(today_of(problem.market)), as_float(problem.contract.expiry)
         dates = jnp.zeros(0) if dates is None else dates
-        inner = jnp.concatenate([dates, *knots_that_matter(problem, now, expiry, tol)])
+        closing = [] if ripples is None else [now + ripples * (expiry - now) * as_float(_CLOSING)]
+        inner = jnp.concatenate([dates, *knots_that_matter(problem, now, expiry, tol), *closing])
         inner = jnp.where((inner > now) & (inner < expiry), inner, now)
         inner = inner[jnp.argsort(lax.stop_gradient(-inner))] if len(inner) else inner
         self.edges = jnp.concatenate([expiry[None], inner, now[None]])

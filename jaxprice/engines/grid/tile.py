@@ -111,7 +111,10 @@ def price_tile(
 
     ex_dates = ex_dates_of(market, claim.expiry, dates)
     events = fixings.times if fixings else ex_dates.among(dates) if ex_dates else dates
-    timeline = TimeGrid(problem, events, method.steps, tol, kinks=not fixings)
+    exercisable = (claim.early > 0) & (not fixings and not european)
+    exercisable = claim.american > 0 if dates is None and not is_homogeneous(problem) else exercisable
+    ripples = exercisable if method.variances > 1 else None
+    timeline = TimeGrid(problem, events, method.steps, tol, kinks=not fixings, ripples=ripples)
     states, extent = states_and_extent(timeline, method, tol, points)
     certain, certain_error = _along_forward(problem, timeline, extent, dates)
     # An element whose value is certain must not ask for more passes.
@@ -131,8 +134,6 @@ def price_tile(
         on_date = fixings.on_steps(space, steps) if fixings else None if dates is None else one_pass.exercised
         return amount * one_pass.backward(on_date)
 
-    exercisable = (claim.early > 0) & (not fixings and not european)
-    exercisable = claim.american > 0 if dates is None and not is_homogeneous(problem) else exercisable
     sizes = {"nodes": method.nodes, "variances": method.variances}
     values, in_space, in_time = run_passes(solve, timeline, needed, exercisable, **sizes, checks_space=not skips_error)
     in_space *= _weight_of_space(timeline.coefficients)
