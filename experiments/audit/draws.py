@@ -235,6 +235,11 @@ class Draw:
     def american(self) -> Any:
         return jp.American(self.strike(), self.expiry, right=self.right)
 
+    def american_in_the_money(self) -> Any:
+        """Its exercise boundary then passes close by at low variances."""
+        side = 1 if self.right == "put" else -1
+        return jp.American(self.level(side * self.random.uniform(0.3, 1.1)), self.expiry, right=self.right)
+
     def american_near_exercise(self) -> Any:
         """A put whose spot is within a third of a deviation of where its time value ends, or of where it is least."""
         strikes = self.spot * np.exp(np.linspace(0.0, 4.0, 48) * min(self.deviation, 0.5))

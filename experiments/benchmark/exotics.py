@@ -106,7 +106,10 @@ def americans() -> Iterator[Race]:
     grid, product = fe.CTMCVarianceGrid(n_states=20, N=96, L=5), AmericanOption(strike=10.0, maturity=0.25, cp=-1)
 
     starts = np.array([*AMERICANS])[:, None]
-    ours = Priced(option, lambda nudge: jp.Heston(starts, 5.0, 0.16, 0.9 * nudge, 0.1), jp.Market(spots, 0.1), tol=5e-5)
+
+    def ours(nudge: float) -> Any:
+        """This has no floor, since a count of the program's operations would include the passes that it skips."""
+        return jp.price(option, jp.Heston(starts, 5.0, 0.16, 0.9 * nudge, 0.1), jp.Market(spots, 0.1), tol=5e-5)
 
     def peer(nudge: float) -> Any:
         def one(v0: float, spot: float) -> float:
