@@ -39,6 +39,7 @@ _THETA = 0.34
 _ROUNDED_CORNER = (5 / 32, 15 / 32, -5 / 32, 1 / 32)
 # Where the spot diffuses, rounding is worth as much as a payoff that is higher by this share of the width. It is the
 # integral of the rounded max(t, 0) over |t| < 1, less 1/2. Taking it off the payoff removes an error of first order.
+# Exercised nodes get it back between steps, since the curves may change so that their value is carried further back.
 _ROUNDING_GAIN = 1 / 14
 # A GPU steps this many layers side by side.
 _MOST_LAYERS = 16
@@ -184,11 +185,12 @@ class Pass:
                 return _rounded(jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0), shortfall, width)
 
             first = width * share
+            values -= _ROUNDING_GAIN * jnp.minimum(first, width)
             change = predict(values, first + space.on_barrier * step.rebate_change)
             second = updated(first, values + change)
             values += change + correct(change, second - first)
             third = updated(second, values)
-            values += third - second
+            values += third - second + _ROUNDING_GAIN * jnp.minimum(third, width)
             if on_date:
                 values = lax.cond(self.steps.is_date[index], on_date, lambda _, same: same, index, values)
             return values, jnp.where(losing, jnp.minimum(third / jnp.where(losing, loss, 1.0), 2.0), 0.0)
