@@ -133,6 +133,15 @@ def test_heston_double_knock_out_where_feller_fails(method):
     assert_priced(option, model, jp.Market(100.0), 0.74870, slack=1e-5, method=method)
 
 
+@pytest.mark.slow
+def test_the_estimate_covers_the_modes_where_the_variance_rests_near_zero():
+    option = jp.Barrier(94.8, 3.9, barrier=100.064, kind="up-and-in", rebate=3.0)
+    model, market = jp.Heston(0.458, 1.244, 0.01514, 1.715, -0.021), jp.Market(100.0, 0.073)
+    grid = jp.valuation(option, model, market, tol=1e-6, method=jp.Grid(nodes=320, variances=80))
+    found = jp.valuation(option, model, market, tol=2e-6, method="recursion")
+    assert abs(found.price - grid.price) <= found.error + grid.error
+
+
 @pytest.mark.parametrize("expiry", [2 / 365, 0.1, pytest.param(1.0, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "parameters", [(0.036, 1.58, 0.018, 0.75, -0.75), (0.04, 2.5, 0.04, 0.66, -0.8), (0.1, 8.0, 0.15, 0.1, -0.5)]

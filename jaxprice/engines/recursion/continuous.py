@@ -35,7 +35,9 @@ _FILTER_CENTRE, _FILTER_WIDTH = 0.6, 0.1
 # The filter is used where the highest polynomial has turned through this many radians since the nearer end.
 _FILTERED_FROM = 50.0
 # With a correlation near -1 or 1 the terms converge so slowly that a run with fewer shows only a third of their error.
-_SLOW_TERMS = 4.0
+_SLOW_CONVERGENCE = 4.0
+# So do the modes if `2 kappa theta / sigma²` is below this, as the variance then rests near 0 and smooths nothing.
+_LEAST_SMOOTHING_SHAPE = 0.05
 
 
 class ContinuousBarrier(RecursionEngine):
@@ -106,7 +108,9 @@ class ContinuousBarrier(RecursionEngine):
         rebates = option.rebate * (1 + values) * jnp.where(option.at_hit > 0, 1.0, discount)
         values = jnp.where(option.is_rebate > 0, rebates, values * discount * jnp.exp(span.tilt * span.spots))
         by_modes, by_terms = truncation_errors(values[: plan.runs]).T
-        by_terms *= 1.0 if span.variance.constant else _SLOW_TERMS
+        if not span.variance.constant:
+            by_terms *= _SLOW_CONVERGENCE
+            by_modes *= jnp.where(span.variance.shape < _LEAST_SMOOTHING_SHAPE, _SLOW_CONVERGENCE, 1.0)
         errors = jnp.column_stack([by_modes, by_terms, jnp.abs(values[-1] - values[0])])
         # A generator moves mass over a distance only by jumps, so a diffusion cannot wrap around.
         wrap_period = 0.0 if model.traits.continuous else 2 + span.widest_move / basis.half_length
