@@ -209,3 +209,11 @@ def test_an_americans_rho_is_the_slope_of_its_prices_where_the_variance_often_re
     low, high = (jp.price(option, model, jp.Market(100.0, rate + step, 0.04)) for step in (-1e-3, 1e-3))
     rho = jp.greeks(option, model, jp.Market(100.0, rate, 0.04), which="rho").rho
     assert rho == pytest.approx(float(high - low) / 2e-3, rel=0.01)
+
+
+@pytest.mark.parametrize("model", [BLACK, INDEX_FIT])
+def test_a_put_that_waits_for_a_knot_and_is_then_surely_exercised(model):
+    """Waiting gains while the yield is 30%, and loses after that."""
+    market = jp.Market(100.0, 0.06, jp.PiecewiseConstant([0.0, 0.02], [0.3, 0.0]))
+    expected = 250.0 * np.exp(-0.06 * 0.02) - 100.0 * np.exp(-0.3 * 0.02)
+    on_grid(jp.American(250.0, 1.7, right="put"), model, market, expected)
