@@ -109,7 +109,7 @@ def americans() -> Iterator[Race]:
 
     def ours(nudge: float) -> Any:
         """This has no floor, since a count of the program's operations would include the passes that it skips."""
-        return jp.price(option, jp.Heston(starts, 5.0, 0.16, 0.9 * nudge, 0.1), jp.Market(spots, 0.1), tol=5e-5)
+        return jp.price(option, jp.Heston(starts, 5.0, 0.16, 0.9 * nudge, 0.1), jp.Market(spots, 0.1), tol=1e-4)
 
     def peer(nudge: float) -> Any:
         def one(v0: float, spot: float) -> float:

@@ -40,3 +40,12 @@ def stored(values: Array) -> Array:
     It is a call that XLA may not inline, so the two parts of a complex array are computed together.
     """
     return set_xla_metadata(_copied(values), inlineable="false") if on_cpu() else values
+
+
+@jax.custom_jvp
+def with_stored_slopes(values: Array) -> Array:
+    """The same array, whose derivatives are `stored`. It costs nothing where none are taken."""
+    return values
+
+
+with_stored_slopes.defjvp(lambda primals, tangents: (with_stored_slopes(*primals), stored(*tangents)))

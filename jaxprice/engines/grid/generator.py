@@ -25,6 +25,7 @@ from jaxprice.engines.grid.solves import inverse, pentadiagonal_solver
 from jaxprice.engines.grid.space import Nodes
 from jaxprice.models.diffusion import Diffusion
 from jaxprice.models.normal_jumps import NormalJumps
+from jaxprice.numerics.kernels import with_stored_slopes
 from jaxprice.numerics.precision import as_float
 
 
@@ -79,7 +80,7 @@ class Generator:
             return coefficient - less * lax.stop_gradient(coefficient)
 
         operators, space = self.operators, self.operators.space
-        slope = _differences(operators.slope, values, 0)
+        slope = with_stored_slopes(_differences(operators.slope, values, 0))
         change = part(self.spread) * _differences(operators.bend, values, 0) + part(self.drift) * slope
         if self.has_factor:
             change += _differences(part(self.along), values, 1) * space.free
