@@ -175,10 +175,12 @@ def test_jit_vmap_and_reverse_mode_against_the_closed_form():
 
 
 def test_gamma_next_to_the_exercise_boundary_agrees_with_a_ladder_of_prices():
+    """The ladder's second difference magnifies an error in price up to 64 times, so it takes a much finer grid."""
     option, steps = jp.American(120.0, 0.9, right="put"), np.array([-0.25, 0.0, 0.25])
-    ladder = jp.price(option, INDEX_FIT, jp.Market(101.5 + steps, 0.04, 0.01), tol=2e-6)
+    fine = jp.Grid(nodes=320, variances=80, steps=100)
+    ladder = jp.price(option, INDEX_FIT, jp.Market(101.5 + steps, 0.04, 0.01), method=fine)
     gamma = jp.greeks(option, INDEX_FIT, jp.Market(101.5, 0.04, 0.01), which="gamma").gamma
-    assert gamma == pytest.approx(np.diff(ladder, 2)[0] / 0.25**2, rel=0.05)
+    assert gamma == pytest.approx(np.diff(ladder, 2)[0] / 0.25**2, rel=0.02)
 
 
 def test_inside_the_exercise_region_the_greeks_are_those_of_the_payoff():
