@@ -30,14 +30,14 @@ from jaxprice.engines.grid.space import Nodes
 from jaxprice.engines.grid.steps import GridSteps
 from jaxprice.models.diffusion import Diffusion
 from jaxprice.numerics.elementary import polynomial
-from jaxprice.numerics.kernels import stored, with_stored_slopes
+from jaxprice.numerics.kernels import with_stored_slopes
 from jaxprice.numerics.loops import map_independent
-from jaxprice.numerics.precision import ArrayTuple, epsilon
+from jaxprice.numerics.precision import epsilon
 
 # The error grows with theta, and below 1/3 the scheme is unstable under strong correlation.
 _THETA = 0.34
-# Rounded over |t| < 1 so that it has three continuous derivatives, max(t, 0) has the slope 1/2 + t p(t²). This is p.
-_CORNER_SLOPE = (15 / 16, -10 / 16, 3 / 16)
+# max(t, 0) - t / 2 on |t| < 1 in powers of t², with three continuous derivatives.
+_ROUNDED_CORNER = (5 / 32, 15 / 32, -5 / 32, 1 / 32)
 # Where the spot diffuses, rounding is worth as much as a payoff that is higher by this share of the width. It is the
 # integral of the rounded max(t, 0) over |t| < 1, less 1/2. Taking it off the payoff removes an error of first order.
 # Exercised nodes get it back between steps, since the curves may change so that their value is carried further back.
@@ -59,35 +59,16 @@ class _Step(NamedTuple):
     cash: tuple[Array, Array]
 
 
-def _in_corner(shortfall: Array, width: Array, american: Array) -> Array:
-    """How far through the rounded corner a node is, from -1 where it is held to 1 where it is exercised."""
-    beyond = jnp.where((american > 0) & (shortfall > 0), 1.0, -1.0)
-    return jnp.where(jnp.abs(shortfall) < width, shortfall * (1 / jnp.where(width > 0, width, 1.0)), beyond)
-
-
-def _slopes(place: Array) -> tuple[Array, Array]:
-    """The derivatives of `_gain` by the shortfall and by the width, at this place in the corner."""
-    square = place * place
-    return 1 / 2 + place * polynomial(_CORNER_SLOPE, square), 5 / 32 * (1 - square) ** 3
-
-
-@jax.custom_jvp
-def _gain(shortfall: Array, width: Array, american: Array) -> Array:
-    """`max(shortfall, 0)` with its corner rounded over `width`, or 0 for a claim that is not `american`.
+def _rounded(gain: Array, shortfall: Array, width: Array) -> Array:
+    """`gain`, which is `max(shortfall, 0)`, with its corner rounded over `width`.
 
     A sharp corner holds the exercised nodes fixed under differentiation, so a second derivative by the volatility would
     miss the movement of the boundary. Near a variance of 0 it also lets nodes pass in and out of exercise by turns,
     which leaves the price bounded but lets its derivatives grow without limit.
     """
-    by_shortfall, by_width = _slopes(_in_corner(shortfall, width, american))
-    return by_shortfall * shortfall + by_width * width
-
-
-@_gain.defjvp
-def _gain_jvp(primals: ArrayTuple, tangents: ArrayTuple) -> tuple[Array, Array]:
-    """The gain is homogeneous, so its slopes give its value too. All directions of a derivative share them."""
-    by_shortfall, by_width = map(stored, _slopes(stored(_in_corner(*primals))))
-    return by_shortfall * primals[0] + by_width * primals[1], by_shortfall * tangents[0] + by_width * tangents[1]
+    near = jnp.abs(shortfall) < width
+    ratio = jnp.where(near, shortfall, 0.0) / jnp.where(near, width, 1.0)
+    return jnp.where(near, shortfall / 2 + width * polynomial(_ROUNDED_CORNER, ratio * ratio), gain)
 
 
 class Pass:
@@ -202,7 +183,8 @@ class Pass:
 
             def updated(source: Array, values: Array) -> Array:
                 """The source that lifts `values` to the payoff, or 0 where they would be above it without one."""
-                return _gain(source + payoff - _ROUNDING_GAIN * width - values, width, claim.american)
+                shortfall = source + payoff - _ROUNDING_GAIN * width - values
+                return _rounded(jnp.where((claim.american > 0) & (shortfall > 0), shortfall, 0.0), shortfall, width)
 
             first = width * share
             values -= _ROUNDING_GAIN * jnp.minimum(first, width)
